@@ -1,0 +1,21 @@
+"""The keys of a case's [data] table that say which readings to take."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class DataOptions:
+    file: Path
+    reference: Path | None = None  # a second file, recorded without the target
+    sigma: float | None = None  # for channels whose file gives none
+    unit: str | None = None  # "mm", "cm" or "m": overrides the file's unit of length
+    window: tuple[float, float] | None = None  # seconds; from each onset if `condition` is set
+    reference_window: tuple[float, float] | None = None
+    condition: str | None = None  # a stimulus name
+    wavelengths: tuple[float, ...] | None = None  # nm: keep only these
+    exclude: tuple[str, ...] = ()  # "S3", "D5" or "S3-D5"
+    separation: tuple[float, float] | None = None  # mm: keep only pairs within this range
+    saturation: float | None = None  # readings at or above this are dropped
+    encoding: str | None = None  # of a text file that marks none
+    decimal: str | None = None  # "." or ",", where a text file leaves it open

@@ -1,0 +1,1 @@
+"""Meshes, domains and target shapes. Nothing here knows of files or MPI."""

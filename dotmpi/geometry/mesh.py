@@ -1,0 +1,37 @@
+"""A mesh of triangles or tetrahedra, in mm."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from math import factorial
+
+import numpy as np
+
+from dotmpi.arrays import Array
+
+
+@dataclass(frozen=True)
+class Mesh:
+    nodes: Array  # (nodes, dim) float64
+    cells: Array  # (cells, dim + 1) int32, counted from 0
+    regions: Array  # (cells,) int32 labels; all 0 where there are none
+
+    @property
+    def dim(self) -> int:
+        return int(self.nodes.shape[1])
+
+    def signed_volumes(self) -> Array:
+        first = self.nodes[self.cells[:, 0]]
+        edges = [self.nodes[self.cells[:, k + 1]] - first for k in range(self.dim)]
+        if self.dim == 2:
+            determinant = edges[0][:, 0] * edges[1][:, 1] - edges[0][:, 1] * edges[1][:, 0]
+        else:
+            determinant = np.einsum("ij,ij->i", np.cross(edges[0], edges[1]), edges[2])
+        return determinant / factorial(self.dim)
+
+    def volume(self) -> float:
+        return float(np.abs(self.signed_volumes()).sum())
+
+
+def corner_pairs(corners: int) -> list[tuple[int, int]]:
+    """The edges of a simplex, in the order that every module numbers them."""
+    return list(combinations(range(corners), 2))

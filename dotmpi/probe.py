@@ -1,0 +1,40 @@
+"""Optodes, the channels between them, and what the channels read."""
+
+from dataclasses import dataclass, replace
+
+from dotmpi.arrays import Array
+
+
+@dataclass(frozen=True)
+class Probe:
+    """A channel is a source, a detector and a band; a band is one of `wavelengths`."""
+
+    sources: Array  # (sources, 2 or 3), mm
+    detectors: Array  # (detectors, 2 or 3), mm
+    source_names: tuple[str, ...]  # as the user's file numbers or names them
+    detector_names: tuple[str, ...]
+    channels: Array  # (channels, 3) integers from 0: source, detector, band
+    wavelengths: tuple[float, ...] = ()  # nm, ascending; empty for one unnamed band
+    fixed: bool = False  # the file says that the sources already lie where they act
+    source_widths: Array | None = None  # Gaussian standard deviations in mm; 0 for a point
+
+    @property
+    def bands(self) -> int:
+        return max(1, len(self.wavelengths))
+
+    def channel_name(self, channel: int) -> str:
+        source, detector, band = self.channels[channel]
+        name = f"S{self.source_names[source]}-D{self.detector_names[detector]}"
+        return f"{name} at {self.wavelengths[band]:g} nm" if self.bands > 1 else name
+
+    def keeping(self, kept: Array) -> "Probe":
+        """The same optodes with only the channels that `kept` selects."""
+        return replace(self, channels=self.channels[kept])
+
+
+@dataclass(frozen=True)
+class Readings:
+    probe: Probe
+    phi: Array | None  # ln(reference / measured); None where only positions were asked for
+    sigma: Array | None  # the standard deviation of phi, where it is known
+    warnings: tuple[str, ...] = ()
