@@ -1,0 +1,107 @@
+"""Readings from tables, NIRFAST and TOAST data files, and SNIRF and Homer recordings."""
+
+from pathlib import Path
+
+from dotmpi.errors import InputError
+from dotmpi.formats.data_options import DataOptions
+from dotmpi.formats.readings import nirfast, toast
+from dotmpi.formats.readings.channels import Channels
+from dotmpi.formats.readings.contrast import contrast
+from dotmpi.formats.readings.pairing import with_reference_file
+from dotmpi.formats.readings.recording import Recording
+from dotmpi.formats.readings.screening import screen
+from dotmpi.formats.readings.table import read_table
+from dotmpi.formats.readings.table_writer import write_readings
+from dotmpi.formats.readings.units import check_separations
+from dotmpi.formats.text import MM_PER_UNIT, read_bytes, read_text
+from dotmpi.probe import Probe, Readings
+
+__all__ = ["read_readings", "write_readings"]
+
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_HDF5_OFFSETS = (0, 512, 1024, 2048)  # a user block may come first
+
+
+def read_readings(
+    options: DataOptions, probe: Probe | None = None, positions_only: bool = False
+) -> Readings:
+    """The usable channels that `options` selects, with positions in mm.
+
+    `probe` came with the mesh, and places the optodes of files that only number them.
+    """
+    _check_options(options)
+    content = _read_file(options.file, options, probe, positions_only)
+    channels = content.channels if isinstance(content, Recording) else content
+    doubts = check_separations(channels, options)
+    if positions_only:
+        return screen(channels.without_readings(), options, doubts)
+
+    reference = None
+    if options.reference is not None:
+        reference = _read_file(options.reference, options, probe, positions_only)
+    if isinstance(content, Recording) and not isinstance(reference, Channels):
+        return screen(contrast(content, reference, options, doubts), options, doubts)
+    if isinstance(content, Recording) or isinstance(reference, Recording):
+        raise InputError(
+            f"{options.file} and data.reference, {options.reference}: one is a recording over "
+            "time and the other is not; give two files of one kind"
+        )
+    for key in ("window", "reference_window", "condition"):
+        if getattr(options, key) is not None:
+            raise InputError(
+                f"{options.file}: data.{key} is for SNIRF and Homer recordings, "
+                "and this file has no time axis; remove the key"
+            )
+    if reference is not None:
+        content = with_reference_file(content, reference)
+    elif content.phi is None and (content.reference is None or content.measured is None):
+        raise InputError(
+            f"{options.file}: holds one reading a channel, and the fit needs two. Give the "
+            "readings with the target as data.file and those without it as data.reference, "
+            'or use a table with the columns "reference" and "measured", or "phi"'
+        )
+    return screen(content, options, doubts)
+
+
+def _read_file(
+    path: Path, options: DataOptions, probe: Probe | None, positions_only: bool
+) -> Channels | Recording:
+    start = read_bytes(path, _HDF5_OFFSETS[-1] + len(_HDF5_SIGNATURE))
+    # These two are imported late: SciPy and h5py take longer to load than a table to read.
+    if start.startswith(b"MATLAB") and start[126:128] in (b"IM", b"MI"):
+        from dotmpi.formats.readings.homer import read_homer
+
+        return read_homer(path, options.unit)
+    if any(start.startswith(_HDF5_SIGNATURE, offset) for offset in _HDF5_OFFSETS):
+        from dotmpi.formats.readings.snirf import read_snirf
+
+        return read_snirf(path, options.unit)
+
+    text = read_text(path, options.encoding)
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty")
+    if toast.recognises(text):
+        return toast.read_toast_vector(path, text, probe)
+    if nirfast.recognises(text):
+        return nirfast.read_paa(path, text, probe)
+    return read_table(path, text, options, probe, positions_only)
+
+
+def _check_options(options: DataOptions) -> None:
+    def refuse(key: str, expected: str) -> InputError:
+        return InputError(
+            f"{options.file}: data.{key} must be {expected}, not {getattr(options, key)!r}"
+        )
+
+    if options.unit is not None and options.unit not in MM_PER_UNIT:
+        raise refuse("unit", '"mm", "cm" or "m"')
+    if options.decimal not in (None, ".", ","):
+        raise refuse("decimal", '"." or ","')
+    for key in ("sigma", "saturation"):
+        value = getattr(options, key)
+        if value is not None and not 0 < value < float("inf"):
+            raise refuse(key, "a positive number")
+    for key in ("window", "reference_window", "separation"):
+        bounds = getattr(options, key)
+        if bounds is not None and not bounds[0] < bounds[1]:
+            raise refuse(key, "two numbers, the smaller first")

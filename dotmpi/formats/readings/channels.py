@@ -1,0 +1,77 @@
+"""What a file says of each channel, before any is dropped."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from dotmpi.arrays import Array
+from dotmpi.probe import Probe
+
+_LONGEST_LIST = 8
+
+
+@dataclass(frozen=True)
+class Channels:
+    """The arrays have one value a channel, NaN where the file has none."""
+
+    path: Path
+    probe: Probe
+    reference: Array | None = None
+    measured: Array | None = None
+    phi: Array | None = None  # in place of the two above
+    sigma: Array | None = None
+    lines: Array | None = None  # of a text file, from 1
+    reference_origin: tuple[Path, Array | None] | None = None  # a second file and its lines
+    unit: str | None = None  # in which the positions were read; None if they are the mesh's
+    named: bool = True  # False if the optodes were numbered here, in order of appearance
+    faults: dict[int, str] = field(default_factory=dict)  # why a channel cannot serve
+    warnings: tuple[str, ...] = ()
+
+    def without_readings(self) -> "Channels":
+        return replace(self, reference=None, measured=None, phi=None, sigma=None)
+
+    def label(self, channel: int) -> str:
+        """The channel as messages name it, and, less its wavelength, as data.exclude does."""
+        probe = self.probe
+        source, detector, band = probe.channels[channel]
+        pair = (
+            f"{optode_label('S', probe.source_names[source])}-"
+            f"{optode_label('D', probe.detector_names[detector])}"
+        )
+        return f"{pair} at {probe.wavelengths[band]:g} nm" if probe.bands > 1 else pair
+
+
+def optode_label(letter: str, name: str) -> str:
+    """S3 for a source that its file names 3 or S3."""
+    return name if re.match(rf"{letter}\d", name, re.IGNORECASE) else letter + name
+
+
+def place(path: Path, lines: Array | None, channel: int) -> str:
+    return f"{path}" if lines is None else f"{path}, line {lines[channel]}"
+
+
+def separations(probe: Probe) -> Array:
+    """Each channel's straight distance from source to detector."""
+    offsets = probe.sources[probe.channels[:, 0]] - probe.detectors[probe.channels[:, 1]]
+    return np.hypot.reduce(offsets, axis=1)
+
+
+def bands_of(wavelengths: Array) -> tuple[tuple[float, ...], Array]:
+    """The distinct wavelengths in ascending order, and each channel's place among them."""
+    distinct, bands = np.unique(wavelengths, return_inverse=True)
+    return tuple(distinct.tolist()), bands
+
+
+def listing(items: Sequence[str]) -> str:
+    """The items for a message, shortened if they are many."""
+    hidden = len(items) - _LONGEST_LIST
+    return ", ".join(items[:_LONGEST_LIST]) + (f" and {hidden} more" if hidden > 0 else "")
+
+
+def quoted(text: str) -> str:
+    """A piece of the user's file for a message: short, and on one line."""
+    text = "".join(c if c.isprintable() else "?" for c in " ".join(text[:200].split()))
+    return f'"{text}"' if len(text) <= 60 else f'"{text[:57]}..."'

@@ -1,0 +1,113 @@
+"""Matching the channels of a measurement with those of a reference in a second file."""
+
+from collections import Counter
+from collections.abc import Hashable
+from dataclasses import replace
+
+import numpy as np
+
+from dotmpi.arrays import Array
+from dotmpi.errors import InputError
+from dotmpi.formats.readings.channels import Channels
+
+_SAME_PLACE = 1.0  # mm: positions may have been digitised again for the second file
+
+
+def with_reference_file(
+    measurement: Channels, reference: Channels, independent_noise: bool = False
+) -> Channels:
+    """With `independent_noise`, each file's sigma is that of its own reading, not of the ratio."""
+    measured, baseline = _readings(measurement), _readings(reference)
+    partners = _partners(measurement, reference)
+    paired = partners >= 0
+    faults = {
+        channel: reference.faults[partner] if partner >= 0 else f"not in {reference.path.name}"
+        for channel, partner in enumerate(partners.tolist())
+        if partner < 0 or partner in reference.faults
+    }
+    sigma = measurement.sigma
+    if reference.sigma is not None:
+        if sigma is None:
+            sigma = reference.sigma[partners]
+        elif independent_noise:
+            sigma = np.hypot(sigma, reference.sigma[partners])
+    # What is true of both files need be said only once.
+    said = {text.replace(str(measurement.path), "") for text in measurement.warnings}
+    warnings = measurement.warnings + tuple(
+        text for text in reference.warnings if text.replace(str(reference.path), "") not in said
+    )
+    if measurement.reference is not None and measurement.measured is not None:
+        warnings += (f"{measurement.path}: data.reference takes the place of its reference column",)
+    if spare := len(baseline) - int(paired.sum()):
+        warnings += (
+            f"{reference.path}: {spare} of its channels are not in {measurement.path.name} "
+            "and go unused",
+        )
+    lines = None if reference.lines is None else reference.lines[partners]
+    return replace(
+        measurement,
+        reference=np.where(paired, baseline[partners], np.nan),
+        measured=measured,
+        sigma=sigma,
+        reference_origin=(reference.path, lines),
+        faults=faults | measurement.faults,
+        warnings=warnings,
+    )
+
+
+def _readings(channels: Channels) -> Array:
+    readings = channels.reference if channels.measured is None else channels.measured
+    if readings is None:
+        raise InputError(
+            f"{channels.path}: phi already compares two readings, so it cannot go with "
+            'data.reference; remove that key, or give each file a column "measured"'
+        )
+    return readings
+
+
+def _partners(measurement: Channels, reference: Channels) -> Array:
+    """For each measured channel, the reference's channel, or -1."""
+    by_name = measurement.named and reference.named
+    numbers = {key: number for number, key in enumerate(_keys(reference, by_name))}
+    partners = np.array([numbers.get(key, -1) for key in _keys(measurement, by_name)])
+    paired = np.flatnonzero(partners >= 0)
+    if not paired.size:
+        raise InputError(
+            f"{measurement.path} and data.reference, {reference.path}, have no channel in common: "
+            f"one begins with {_describe_first(measurement)} "
+            f"and the other with {_describe_first(reference)}"
+        )
+    shifts = np.abs(_ends(measurement)[paired] - _ends(reference)[partners[paired]]).max(axis=1)
+    if shifts.max() > _SAME_PLACE:
+        raise InputError(
+            f"{measurement.path} and data.reference, {reference.path}, place the optodes of "
+            f"{measurement.label(paired[shifts.argmax()])} {shifts.max():.3g} mm apart; "
+            "both files must come from one probe, in one unit of length"
+        )
+    return partners
+
+
+def _keys(channels: Channels, by_name: bool) -> list[Hashable]:
+    """What identifies each channel. Repeats pair up in their order."""
+    probe = channels.probe
+    places = np.round(_ends(channels), 3).tolist()
+    seen: Counter[Hashable] = Counter()
+    keys: list[Hashable] = []
+    for (source, detector, band), ends in zip(probe.channels.tolist(), places):
+        names = probe.source_names[source], probe.detector_names[detector]
+        key = (names if by_name else tuple(ends), probe.wavelengths[band : band + 1])
+        seen[key] += 1
+        keys.append((key, seen[key]))
+    return keys
+
+
+def _ends(channels: Channels) -> Array:
+    """Each channel's source and detector position, as six coordinates."""
+    probe = channels.probe
+    ends = probe.sources[probe.channels[:, 0]], probe.detectors[probe.channels[:, 1]]
+    return np.hstack([np.pad(end, ((0, 0), (0, 3 - end.shape[1]))) for end in ends])
+
+
+def _describe_first(channels: Channels) -> str:
+    wavelengths = channels.probe.wavelengths
+    return channels.label(0) + (f" at {wavelengths[0]:g} nm" if len(wavelengths) == 1 else "")

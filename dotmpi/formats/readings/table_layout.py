@@ -1,0 +1,275 @@
+"""Finding the header and the rows of data among a table's titles, gaps, totals and notes."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
+from pathlib import Path
+
+from dotmpi.errors import InputError
+from dotmpi.formats.readings.channels import quoted
+from dotmpi.formats.readings.table_columns import NAMES, POSITIONS, READINGS, Column, recognise
+from dotmpi.formats.readings.units import length_unit
+
+Row = tuple[int, list[str]]  # the line on which it begins, and its cells
+
+_DELIMITERS = (",", ";", "\t", "|", " ")  # a space stands for any run of blanks
+_HEADER_WITHIN = 200  # rows
+_DECLARED_DELIMITER = re.compile(r'"?sep=(.)', re.IGNORECASE)
+_BLANK_SEPARATED_CELL = re.compile(r'"[^"]*"|\S+(?:\s[(\[][^\s)\]]*[)\]])?')
+_NUMBER_LIKE = re.compile(r"""\s*["'=(]*[-+\u2212\u2013]?[.,]?\d[-+\d.,eE'\s)"]*""")
+_SUMMARY_LABEL = re.compile(
+    r"\W*((grand |sub)?totals?|sum|summe|gesamt|mean|average|median|min|max|count)\W*",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Table:
+    path: Path
+    delimiter: str
+    header_line: int
+    headings: list[str]
+    columns: dict[str, Column]  # by quantity
+    rows: list[Row]  # of data, each with a cell under every heading
+
+    def cells(self, quantity: str) -> list[str]:
+        index = self.columns[quantity].index
+        return [cells[index] for _, cells in self.rows]
+
+
+def find_table(path: Path, text: str) -> Table:
+    lines = text.split("\n")
+    declared = _DECLARED_DELIMITER.match(text)
+    delimiters = (declared[1],) if declared and declared[1] != '"' else ()
+    delimiter, header_line = _find_header(path, lines, delimiters + _DELIMITERS)
+    rows = _split(path, lines, delimiter, header_line)
+    headings = next(rows)[1]
+    while not headings[-1].strip():
+        headings.pop()
+    table = Table(path, delimiter, header_line, headings, {}, [])
+    table = replace(table, columns=_columns(table))
+    body = [row for row in rows if "".join(row[1]).strip()]
+    if body and (columns := _with_units_row(table, body[0][1])):
+        table, body = replace(table, columns=columns), body[1:]
+    table = replace(table, rows=_data_rows(table, body))
+    if not table.rows:
+        raise InputError(
+            f"{path}: there are no rows of data under the header on line {header_line}"
+        )
+    if lines[-1].strip() and table.rows[-1][0] == len(lines):
+        _refuse_cut_last_row(table)
+    for _, cells in table.rows:  # some programs leave out the empty cells that end a row
+        cells.extend([""] * (len(headings) - len(cells)))
+    return table
+
+
+def _split(path: Path, lines: list[str], delimiter: str, first: int) -> Iterator[Row]:
+    """The rows from line `first` on."""
+    if delimiter == " ":
+        for number, line in enumerate(lines[first - 1 :], first):
+            words = _BLANK_SEPARATED_CELL.findall(line.lstrip("# ") if number == first else line)
+            yield number, [word.strip('"') for word in words]
+        return
+    ended = (line + "\n" for line in lines[first - 1 :])
+    reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
+    number = first
+    try:
+        for cells in reader:
+            following = first + reader.line_num
+            if following > number + 1 and _swallows_rows(cells, delimiter):
+                raise csv.Error
+            yield number, cells
+            number = following
+    except csv.Error:
+        raise InputError(
+            f"{path}, line {number}: a cell does not end; look for a quotation mark left open"
+        ) from None
+
+
+def _swallows_rows(cells: list[str], delimiter: str) -> bool:
+    """Whether a quoted cell of several lines holds rows of numbers rather than a remark."""
+    return any(
+        sum(map(_is_number, line.split(delimiter))) >= 3
+        for cell in cells
+        for line in cell.split("\n")[1:]
+    )
+
+
+def _find_header(path: Path, lines: list[str], delimiters: Iterable[str]) -> tuple[str, int]:
+    """The delimiter and line that give the most known headings."""
+    best = (1, "", 0)
+    for delimiter in delimiters:
+        try:
+            for number, cells in islice(_split(path, lines, delimiter, 1), _HEADER_WITHIN):
+                if sum(map(_is_number, cells[:50])) >= 3 and best[0] >= 3:
+                    break  # the data have begun
+                if len(cells) <= best[0]:
+                    continue
+                known = {column.quantity for column in recognise(cells)}
+                # Prose splits at blanks too, so there the headings must be most of the words.
+                if len(known) > best[0] and (delimiter != " " or 2 * len(known) > len(cells)):
+                    best = (len(known), delimiter, number)
+        except InputError:
+            continue  # under a wrong delimiter, quotation marks need not pair up
+    if not best[1]:
+        number, first = next((n, line) for n, line in enumerate(lines, 1) if line.strip())
+        raise InputError(
+            f"{path}: not a SNIRF, Homer, NIRFAST or TOAST data file, and no row is a table's "
+            'header such as "source,detector,sx,sy,sz,dx,dy,dz,reference,measured"; '
+            f"line {number} is {quoted(first)}"
+        )
+    return best[1], best[2]
+
+
+def _columns(table: Table) -> dict[str, Column]:
+    columns: dict[str, Column] = {}
+    for column in sorted(recognise(table.headings), key=lambda column: not column.exact):
+        first = columns.setdefault(column.quantity, column)
+        if first is not column and first.exact == column.exact:
+            raise InputError(
+                f"{table.path}, line {table.header_line}: columns {first.index + 1} and "
+                f"{column.index + 1}, {quoted(first.heading)} and {quoted(column.heading)}, "
+                f"both give {column.quantity}; rename or remove one"
+            )
+    needed: tuple[str, ...] = NAMES
+    if columns.keys() & {"sz", "dz"}:
+        needed = POSITIONS
+    elif columns.keys() & POSITIONS or not columns.keys() & NAMES:
+        needed = ("sx", "sy", "dx", "dy")
+    if missing := [quantity for quantity in needed if quantity not in columns]:
+        raise InputError(
+            f"{table.path}, line {table.header_line}: no column {', '.join(missing)}; "
+            f"the headings are {', '.join(map(quoted, table.headings[:20]))}"
+        )
+    return columns
+
+
+def _with_units_row(table: Table, cells: list[str]) -> dict[str, Column] | None:
+    """The columns with their units, if `cells` is a row of units under the header."""
+    units = {q: _cell(cells, c).strip("()[] ").casefold() for q, c in table.columns.items()}
+    if not length_unit(units.get("sx", "")) or any(map(_is_number, units.values())):
+        return None
+    return {q: replace(c, unit=c.unit or units[q].strip("-")) for q, c in table.columns.items()}
+
+
+def _data_rows(table: Table, rows: list[Row]) -> list[Row]:
+    rows = [row for row in rows if not _is_comment(table, row[1])]
+    while len(rows) > 1 and _is_footer(table, rows):
+        rows.pop()
+    width = len(table.headings)
+    key = table.columns.get("sx") or table.columns["detector"]
+    numbered: dict[str, bool] = {}  # keys repeat, and this is the cost of every row
+    data = []
+    for row in rows:
+        cells = row[1]
+        cell = cells[key.index] if key.index < len(cells) else ""
+        if cell not in numbered:
+            numbered[cell] = _is_number(cell)
+        if not numbered[cell] and _is_interruption(table, cells):
+            continue
+        if len(cells) != width:
+            _refuse_shifted_cells(table, row)
+        data.append(row)
+    return data
+
+
+def _is_comment(table: Table, cells: list[str]) -> bool:
+    """A row set aside by "#", unless that is a spreadsheet's error or a source such as "#3"."""
+    if not cells[0].startswith(("#", "//")):
+        return False
+    if re.fullmatch(r"#(N/A|[A-Z/0]+[!?])", cells[0]):
+        return False
+    source = table.columns.get("source")
+    return not (source and source.index == 0 and table.headings[0].strip().endswith("#"))
+
+
+def _is_footer(table: Table, rows: list[Row]) -> bool:
+    """Whether the last row is a total or a note. One that may be damaged data is neither."""
+    cells = rows[-1][1]
+    label = _first_filled(cells)
+    if _SUMMARY_LABEL.fullmatch(label):
+        return label != _first_filled(rows[0][1])
+    names = [_cell(cells, table.columns[q]) for q in NAMES if q in table.columns]
+    if "source" in table.columns and names[0]:
+        source = table.columns["source"]
+        if _is_number(names[0]) or any(_cell(row[1], source) == names[0] for row in rows[:-1]):
+            return False
+    if "sx" not in table.columns:
+        return not all(names) or not (
+            _count_numbers(table, cells, READINGS) or _is_number(names[1])
+        )
+    if _count_numbers(table, cells, POSITIONS) >= 2:
+        return False
+    return not (_is_number(label) and _is_number(cells[0]))
+
+
+def _is_interruption(table: Table, cells: list[str]) -> bool:
+    """Whether a row among the data is the header again, a subtotal or a subtitle."""
+    if all(_cell(cells, column) == column.heading for column in table.columns.values()):
+        return True
+    if _count_numbers(table, cells, POSITIONS):
+        return False
+    if _SUMMARY_LABEL.fullmatch(_first_filled(cells)):
+        return True
+    filled = sum(bool(_cell(cells, column)) for column in table.columns.values())
+    return filled <= 1 and not any(map(_is_number, cells))
+
+
+def _refuse_shifted_cells(table: Table, row: Row) -> None:
+    """Refuses a row whose cells may lie under the wrong headings."""
+    line, cells = row
+    width = len(table.headings)
+    if len(cells) < width:
+        shifted = table.delimiter == " "  # blanks cannot show which cell is empty
+    else:
+        last_is_used = any(column.index == width - 1 for column in table.columns.values())
+        beyond = cells[width if last_is_used else width - 1]
+        shifted = bool("".join(cells[width:]).strip()) and _is_number(beyond)
+    if shifted:
+        advice = (
+            "if its numbers contain commas, save the table with semicolons or tabs between cells"
+            if table.delimiter == ","
+            else "give every column a heading and every row a value in each"
+        )
+        raise InputError(
+            f"{table.path}, line {line}: {len(cells)} cells under {width} headings; {advice}"
+        )
+
+
+def _refuse_cut_last_row(table: Table) -> None:
+    """For a file that ends within a row, where 1.75e-03 may have become 1.7."""
+    line, cells = table.rows[-1]
+    last = max(column.index for column in table.columns.values())
+    cut = len(cells) <= last
+    if len(cells) == last + 1 and len(table.rows) > 3:
+        final = cells[last].strip().lstrip("+-").lower()
+        others = [c[last].strip().lstrip("+-").lower() for _, c in table.rows[:-1] if len(c) > last]
+        # Only digits after a decimal mark have a width that says something.
+        widths = {
+            len(re.split("[.,]", other)[-1]) if re.search("[.,]", other) else 0 for other in others
+        }
+        decimals = len(re.split("[.,]", final)[-1]) if re.search("[.,]", final) else 0
+        cut = len(widths) == 1 and decimals < min(widths) and min(widths) > 3
+    if cut:
+        raise InputError(
+            f"{table.path}, line {line}: the file stops in this row, at {quoted(cells[-1])}, and "
+            "seems cut short; if it is whole, end the row with a line break"
+        )
+
+
+def _cell(cells: list[str], column: Column) -> str:
+    return cells[column.index].strip() if column.index < len(cells) else ""
+
+
+def _first_filled(cells: list[str]) -> str:
+    return next(filter(None, map(str.strip, cells)))
+
+
+def _count_numbers(table: Table, cells: list[str], quantities: tuple[str, ...]) -> int:
+    return sum(_is_number(_cell(cells, table.columns[q])) for q in quantities if q in table.columns)
+
+
+def _is_number(cell: str) -> bool:
+    return _NUMBER_LIKE.fullmatch(cell) is not None

@@ -1,0 +1,62 @@
+"""Writing readings as the CSV that the table reader and spreadsheets take."""
+
+import contextlib
+import csv
+import io
+import os
+import re
+from pathlib import Path
+
+from dotmpi.arrays import Array
+from dotmpi.errors import InputError
+from dotmpi.probe import Probe
+
+_LEFT_ALONE = re.compile(r"0|[1-9]\d{0,10}|[^\W\d_].*", re.DOTALL)
+_TAKEN_FOR_A_VALUE = re.compile(
+    r"true|false|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-/ ]?\d+", re.IGNORECASE
+)
+
+
+def write_readings(
+    path: Path, probe: Probe, reference: Array, measured: Array, sigma: Array | None
+) -> None:
+    """The file appears whole or not at all."""
+    axes = "xyz"[: probe.sources.shape[1]]
+    header = ["source", "detector", *(end + axis for end in "sd" for axis in axes)]
+    header += ["wavelength"] if probe.wavelengths else []
+    header += ["reference", "measured"] + ([] if sigma is None else ["sigma"])
+    source_names = [_as_text(name) for name in probe.source_names]
+    detector_names = [_as_text(name) for name in probe.detector_names]
+
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(header)
+    for channel, (source, detector, band) in enumerate(probe.channels.tolist()):
+        geometry = (*probe.sources[source], *probe.detectors[detector])
+        row = [source_names[source], detector_names[detector]]
+        row += [f"{value + 0.0:.12g}" for value in geometry + probe.wavelengths[band : band + 1]]
+        row += [f"{reference[channel]:.12e}", f"{measured[channel]:.12e}"]
+        writer.writerow(row + ([] if sigma is None else [f"{sigma[channel]:.12g}"]))
+    content = text.getvalue()
+    # Without a byte-order mark, Excel reads other alphabets in a legacy code page.
+    _replace(path, content.encode("utf-8" if content.isascii() else "utf-8-sig"))
+
+
+def _as_text(name: str) -> str:
+    """Behind an apostrophe, if a spreadsheet would make a formula, date or other number of it."""
+    safe = _LEFT_ALONE.fullmatch(name) and not _TAKEN_FOR_A_VALUE.fullmatch(name)
+    return name if safe else f"'{name}"
+
+
+def _replace(path: Path, content: bytes) -> None:
+    unfinished = path.parent / f".{path.name}.{os.getpid()}.part"
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path}: cannot be written: it is a folder or a device")
+        unfinished.write_bytes(content)
+        unfinished.replace(path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+    finally:
+        with contextlib.suppress(OSError):
+            unfinished.unlink()
