@@ -1,0 +1,273 @@
+"""From what a file holds to a mesh fit to solve on: repair what is harmless, refuse the rest."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from dotmpi.arrays import Array
+from dotmpi.errors import InputError
+from dotmpi.formats.meshes.raw import SHAPE_DIMENSIONS, RawMesh, counted, is_flat, whole_numbers
+from dotmpi.formats.meshset import CellProperties, MeshSet
+from dotmpi.geometry.mesh import Mesh
+from dotmpi.probe import Probe
+
+_SIMPLICES = {2: "triangle", 3: "tetrahedron"}
+# A determinant this small beside the cell's own size is rounding error, not volume.
+_DEGENERATE = 1e-13
+_LARGEST_COORDINATE = 1e30
+
+
+def repaired(raw: RawMesh, mm_per_unit: float) -> MeshSet:
+    notices = list(raw.notices)
+    cells, labels = _simplices(raw, notices)
+    nodes, compact_cells = _used_nodes(raw, cells, notices)
+    nodes = _in_own_dimension(raw, nodes, cells.shape[1] - 1, notices) * mm_per_unit
+    inverted = _inverted_cells(raw, nodes, compact_cells)
+    regions = _regions(raw, cells, labels, notices)
+    kept = _without_repeats(compact_cells, len(nodes), regions, notices)
+    compact_cells, inverted, regions = compact_cells[kept], inverted[kept], regions[kept]
+    if inverted.any():
+        first, second = compact_cells[:, 0].copy(), compact_cells[:, 1].copy()
+        compact_cells[:, 0] = np.where(inverted, second, first)
+        compact_cells[:, 1] = np.where(inverted, first, second)
+        notices.append(f"Reoriented {inverted.sum():,} of {counted(len(inverted), 'cell')}.")
+    _notice_coincident_nodes(nodes, notices)
+    names = {name: label for name, label in raw.region_names.items() if (regions == label).any()}
+    return MeshSet(
+        mesh=Mesh(nodes, np.ascontiguousarray(compact_cells), regions),
+        format=raw.format,
+        convention=raw.convention,
+        properties=_cell_properties(raw, cells, kept, mm_per_unit, notices),
+        probe=scaled_probe(raw.probe, mm_per_unit) if raw.probe else None,
+        region_names=names,
+        notices=tuple(notices),
+    )
+
+
+def scaled_probe(probe: Probe, mm_per_unit: float) -> Probe:
+    widths = probe.source_widths
+    return replace(
+        probe,
+        sources=probe.sources * mm_per_unit,
+        detectors=probe.detectors * mm_per_unit,
+        source_widths=None if widths is None else widths * mm_per_unit,
+    )
+
+
+def node_keys(count: int) -> Array:
+    """A scrambled 64-bit key a node. Summed, they identify a set of nodes in any order."""
+    keys = np.arange(1, count + 1, dtype=np.uint64)
+    for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        keys *= np.uint64(multiplier)
+        keys ^= keys >> np.uint64(31)
+    return keys
+
+
+def _simplices(raw: RawMesh, notices: list[str]) -> tuple[Array, Array | None]:
+    """The corners and labels of the elements of the highest dimension."""
+    blocks = [block for block in raw.blocks if len(block.nodes)]
+    dim = max((SHAPE_DIMENSIONS[block.shape] for block in blocks), default=0)
+    if dim < 2:
+        raise InputError(f"{raw.path}: there are no triangles or tetrahedra in this file")
+    lower: Counter[str] = Counter()
+    unsupported: Counter[str] = Counter()
+    for block in blocks:
+        if SHAPE_DIMENSIONS[block.shape] < dim:
+            lower[block.shape] += len(block.nodes)
+        elif block.shape != _SIMPLICES[dim]:
+            unsupported[block.shape] += len(block.nodes)
+    if unsupported:
+        raise InputError(
+            f"{raw.path}: unsupported element type {' and '.join(unsupported)} "
+            f"({_listed(unsupported)}); mesh the domain with triangles or tetrahedra only"
+        )
+    if lower:
+        notices.append(f"Ignored elements of lower dimension: {_listed(lower)}.")
+    blocks = [block for block in blocks if block.shape == _SIMPLICES[dim]]
+    if min(block.nodes.shape[1] for block in blocks) <= dim:
+        raise InputError(f"{raw.path}: a {_SIMPLICES[dim]} has fewer than {dim + 1} nodes")
+    if curved := sum(len(block.nodes) for block in blocks if block.nodes.shape[1] > dim + 1):
+        notices.append(
+            f"Used only the corners of {counted(curved, _SIMPLICES[dim])} of higher order, "
+            "so curved sides become flat."
+        )
+    cells = np.concatenate([block.nodes[:, : dim + 1] for block in blocks], dtype=np.int64)
+    if all(block.labels is None for block in blocks):
+        return cells, None
+    labels = [np.zeros(len(b.nodes), int) if b.labels is None else b.labels for b in blocks]
+    return cells, np.concatenate(labels)
+
+
+def _listed(shapes: Counter[str]) -> str:
+    return ", ".join(counted(count, shape) for shape, count in shapes.items())
+
+
+def _used_nodes(raw: RawMesh, cells: Array, notices: list[str]) -> tuple[Array, Array]:
+    """The nodes that are corners of cells, and the cells renumbered for them."""
+    points = raw.points
+    if points.ndim != 2 or points.shape[1] not in (2, 3):
+        raise InputError(f"{raw.path}: the nodes must have 2 or 3 coordinates each")
+    if cells.min() < 0 or cells.max() >= len(points):
+        cell, corner = np.argwhere((cells < 0) | (cells >= len(points)))[0]
+        raise InputError(
+            f"{raw.path}: cell {cell + 1:,} refers to node {cells[cell, corner] + raw.first_node}, "
+            f"but the file has {counted(len(points), 'node')}, numbered from {raw.first_node}"
+        )
+    used = np.zeros(len(points), dtype=bool)
+    used[cells.ravel()] = True
+    points = points.astype(np.float64, copy=False)
+    wild = used & ~(np.abs(points) < _LARGEST_COORDINATE).all(axis=1)
+    if wild.any():
+        node = int(np.argmax(wild))
+        raise InputError(
+            f"{raw.path}: node {node + raw.first_node:,} lies at {_position(points[node])}, "
+            "which is not a usable position"
+        )
+    if used.all():
+        return points, cells.astype(np.int32)
+    notices.append(f"Dropped {counted(int((~used).sum()), 'node')} that no cell has as a corner.")
+    return points[used], (np.cumsum(used, dtype=np.int32) - 1)[cells]
+
+
+def _position(point: Array) -> str:
+    return "(" + ", ".join(f"{coordinate:g}" for coordinate in point) + ")"
+
+
+def _in_own_dimension(raw: RawMesh, nodes: Array, dim: int, notices: list[str]) -> Array:
+    if nodes.shape[1] < dim:
+        raise InputError(f"{raw.path}: there are tetrahedra, but the nodes have no z coordinate")
+    if nodes.shape[1] > dim:
+        if not is_flat(nodes):
+            raise InputError(
+                f"{raw.path}: this is a surface mesh, of triangles that are not in a plane of "
+                "constant z; fill the volume with tetrahedra, or put a 2D mesh in the xy plane"
+            )
+        notices.append(f"Read as 2D: every node has z = {nodes[0, 2]:g}.")
+    return np.ascontiguousarray(nodes[:, :dim])
+
+
+def _inverted_cells(raw: RawMesh, nodes: Array, cells: Array) -> Array:
+    """Which cells have a negative determinant. A cell with none is refused."""
+    determinant, size = np.empty(len(cells)), np.empty(len(cells))
+    axes = np.ascontiguousarray(nodes.T)
+    chunk = 8192  # small enough for the temporaries to stay in the cache
+    for start in range(0, len(cells), chunk):
+        part = slice(start, start + chunk)
+        corners = axes.take(cells[part].T, axis=1)  # (axis, corner, cell)
+        edges = corners[:, 1:] - corners[:, :1]
+        extent = np.abs(edges).max(axis=(0, 1))
+        if len(axes) == 2:
+            x, y = edges
+            determinant[part] = x[0] * y[1] - x[1] * y[0]
+            size[part] = extent * extent
+        else:
+            x, y, z = edges
+            determinant[part] = (
+                x[0] * (y[1] * z[2] - y[2] * z[1])
+                + x[1] * (y[2] * z[0] - y[0] * z[2])
+                + x[2] * (y[0] * z[1] - y[1] * z[0])
+            )
+            size[part] = extent * extent * extent
+    degenerate = np.flatnonzero(np.abs(determinant) <= _DEGENERATE * size)
+    if len(degenerate):
+        shape, measure = _SIMPLICES[len(axes)], "area" if len(axes) == 2 else "volume"
+        raise InputError(
+            f"{raw.path}: {counted(len(degenerate), 'degenerate cell')}, without {measure}; the "
+            f"first is {shape} {degenerate[0] + 1:,} (counted from 1), at "
+            f"{_position(nodes[cells[degenerate[0]]].mean(axis=0))} mm; remesh there"
+        )
+    return determinant < 0
+
+
+def _regions(raw: RawMesh, cells: Array, labels: Array | None, notices: list[str]) -> Array:
+    if labels is None and raw.node_labels is not None:
+        labels = _majority(whole_numbers(raw.path, raw.node_labels, "region labels")[cells])
+        if labels.min() != labels.max():
+            notices.append("Regions are given by node; each cell has that of most of its corners.")
+    if labels is None:
+        return np.zeros(len(cells), dtype=np.int32)
+    labels = whole_numbers(raw.path, labels, "region labels")
+    regions = labels.astype(np.int32)
+    if (regions != labels).any():
+        raise InputError(f"{raw.path}: region label {labels[regions != labels][0]} is too large")
+    return regions
+
+
+def _majority(corner_labels: Array) -> Array:
+    """Each row's commonest label; of equally common ones, the lowest."""
+    winners = corner_labels[:, 0].copy()
+    mixed = (corner_labels != corner_labels[:, :1]).any(axis=1)
+    rows = np.sort(corner_labels[mixed], axis=1)
+    votes = (rows[:, :, None] == rows[:, None, :]).sum(axis=2)
+    winners[mixed] = rows[np.arange(len(rows)), votes.argmax(axis=1)]
+    return winners
+
+
+def _without_repeats(
+    cells: Array, node_count: int, regions: Array, notices: list[str]
+) -> Array | slice:
+    """Selects one copy of each cell. Gmsh repeats a cell for each physical group it is in."""
+    keys = node_keys(node_count)
+    sums = np.zeros(len(cells), dtype=np.uint64)
+    for corner in cells.T:
+        sums += keys[corner]
+    ordered = np.sort(sums)
+    if not (ordered[1:] == ordered[:-1]).any():
+        return slice(None)
+    # The smallest group wins, so that "tumour" survives inside "everything".
+    _, group, sizes = np.unique(regions, return_inverse=True, return_counts=True)
+    order = np.lexsort((regions, sizes[group], sums))
+    corners = np.sort(cells[order], axis=1)
+    repeat = np.concatenate([[False], (corners[1:] == corners[:-1]).all(axis=1)])
+    notices.append(
+        f"Dropped {counted(int(repeat.sum()), 'duplicated cell')}; "
+        "a cell in several regions stays in the one with the fewest cells."
+    )
+    return np.sort(order[~repeat])
+
+
+def _notice_coincident_nodes(nodes: Array, notices: list[str]) -> None:
+    """Parts that touch without sharing nodes are not merged: a slit can be intended."""
+    ordered = nodes[np.lexsort(nodes.T)]
+    coincident = ordered[1:][(ordered[1:] == ordered[:-1]).all(axis=1)]
+    if len(coincident):
+        notices.append(
+            f"Found {counted(len(coincident), 'node')} on top of another, such as at "
+            f"{_position(coincident[0])} mm. Cells that share no nodes pass no light to each "
+            "other; merge the nodes in the mesher if the parts should be joined."
+        )
+
+
+def _cell_properties(
+    raw: RawMesh, cells: Array, kept: Array | slice, mm_per_unit: float, notices: list[str]
+) -> CellProperties | None:
+    given = raw.properties
+    if given is None:
+        return None
+
+    def by_cell(values: Array) -> Array:
+        if not given.at_nodes:
+            return values[..., kept]
+        corners = values[..., cells[kept].T]
+        first = corners[..., :1, :]  # averaging differences keeps a uniform value exact
+        return first[..., 0, :] + (corners - first).mean(axis=-2)
+
+    mua, n = by_cell(given.mua) / mm_per_unit, by_cell(given.n)
+    diffusion = None if given.diffusion is None else by_cell(given.diffusion) * mm_per_unit
+    musp = None if given.musp is None else by_cell(given.musp) / mm_per_unit
+    # Meshers leave placeholders here, which must not keep anyone from using the geometry.
+    for name, values in {"mua": mua, "n": n, "diffusion": diffusion, "musp": musp}.items():
+        if values is None:
+            continue
+        usable = np.isfinite(values) & (values >= 0 if name == "mua" else values > 0)
+        if not usable.all():
+            first = tuple(np.argwhere(~usable)[0])
+            notices.append(
+                f"Ignored the file's optical properties: {name} is {values[first]:g} "
+                f"in cell {first[-1] + 1:,}."
+            )
+            return None
+    if mm_per_unit != 1:
+        notices.append("Took the file's optical properties to be in the same unit as its nodes.")
+    return CellProperties(mua, n, diffusion, musp, given.wavelengths)
