@@ -188,8 +188,10 @@ def _tidy_name(cell: str) -> str:
     name = cell.strip()
     if name.startswith("'"):  # a spreadsheet's mark for text, which table_writer adds
         return name[1:]
-    if wrapped := re.fullmatch(r'="(.*)"|(\d+)[.,]0+', name):  # ="007" is text too; 3.0 is 3
-        return wrapped[1] or wrapped[2] or ""
+    if formula := re.fullmatch(r'="(.*)"', name):  # another way to keep 007 as text
+        return formula[1]
+    if re.fullmatch(r"\d{1,9}([.,]0+|([.,]\d+)?[eE]\+0?\d)", name):  # 3.0 and 3.00E+00 are 3
+        return f"{float(name.replace(',', '.')):.12g}"
     return name
 
 

@@ -19,8 +19,8 @@ _HEADER_WITHIN = 200  # rows
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)', re.IGNORECASE)
 _BLANK_SEPARATED_CELL = re.compile(r'"[^"]*"|\S+(?:\s[(\[][^\s)\]]*[)\]])?')
 _NUMBER_LIKE = re.compile(r"""\s*["'=(]*[-+\u2212\u2013]?[.,]?\d[-+\d.,eE'\s)"]*""")
-_SUMMARY_LABEL = re.compile(
-    r"\W*((grand |sub)?totals?|sum|summe|gesamt|mean|average|median|min|max|count)\W*",
+SUMMARY_LABEL = re.compile(
+    r"[*( ]*((grand |sub)?totals?|sum|summe|gesamt|mean|average|median|min|max|count)\W*",
     re.IGNORECASE,
 )
 
@@ -149,13 +149,14 @@ def _columns(table: Table) -> dict[str, Column]:
 def _with_units_row(table: Table, cells: list[str]) -> dict[str, Column] | None:
     """The columns with their units, if `cells` is a row of units under the header."""
     units = {q: _cell(cells, c).strip("()[] ").casefold() for q, c in table.columns.items()}
-    if not length_unit(units.get("sx", "")) or any(map(_is_number, units.values())):
+    is_unit = length_unit(units.get("sx", "")) or units.get("sx") == "-"
+    if not is_unit or any(map(_is_number, units.values())):
         return None
     return {q: replace(c, unit=c.unit or units[q].strip("-")) for q, c in table.columns.items()}
 
 
 def _data_rows(table: Table, rows: list[Row]) -> list[Row]:
-    rows = [row for row in rows if not _is_comment(table, row[1])]
+    rows = [row for row in rows if not _is_comment(row[1])] or rows  # or sources are #1, #2 ...
     while len(rows) > 1 and _is_footer(table, rows):
         rows.pop()
     width = len(table.headings)
@@ -175,21 +176,16 @@ def _data_rows(table: Table, rows: list[Row]) -> list[Row]:
     return data
 
 
-def _is_comment(table: Table, cells: list[str]) -> bool:
-    """A row set aside by "#", unless that is a spreadsheet's error or a source such as "#3"."""
-    if not cells[0].startswith(("#", "//")):
-        return False
-    if re.fullmatch(r"#(N/A|[A-Z/0]+[!?])", cells[0]):
-        return False
-    source = table.columns.get("source")
-    return not (source and source.index == 0 and table.headings[0].strip().endswith("#"))
+def _is_comment(cells: list[str]) -> bool:
+    """A row set aside by "#", unless that begins a spreadsheet's error such as #N/A."""
+    return cells[0].startswith(("#", "//")) and not re.fullmatch(r"#(N/A|[A-Z/0]+[!?])", cells[0])
 
 
 def _is_footer(table: Table, rows: list[Row]) -> bool:
     """Whether the last row is a total or a note. One that may be damaged data is neither."""
     cells = rows[-1][1]
     label = _first_filled(cells)
-    if _SUMMARY_LABEL.fullmatch(label):
+    if SUMMARY_LABEL.fullmatch(label):
         return label != _first_filled(rows[0][1])
     names = [_cell(cells, table.columns[q]) for q in NAMES if q in table.columns]
     if "source" in table.columns and names[0]:
@@ -211,7 +207,7 @@ def _is_interruption(table: Table, cells: list[str]) -> bool:
         return True
     if _count_numbers(table, cells, POSITIONS):
         return False
-    if _SUMMARY_LABEL.fullmatch(_first_filled(cells)):
+    if SUMMARY_LABEL.fullmatch(_first_filled(cells)):
         return True
     filled = sum(bool(_cell(cells, column)) for column in table.columns.values())
     return filled <= 1 and not any(map(_is_number, cells))

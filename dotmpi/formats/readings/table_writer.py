@@ -9,6 +9,7 @@ from pathlib import Path
 
 from dotmpi.arrays import Array
 from dotmpi.errors import InputError
+from dotmpi.formats.readings.table_layout import SUMMARY_LABEL
 from dotmpi.probe import Probe
 
 _LEFT_ALONE = re.compile(r"0|[1-9]\d{0,10}|[^\W\d_].*", re.DOTALL)
@@ -45,6 +46,7 @@ def write_readings(
 def _as_text(name: str) -> str:
     """Behind an apostrophe, if a spreadsheet would make a formula, date or other number of it."""
     safe = _LEFT_ALONE.fullmatch(name) and not _TAKEN_FOR_A_VALUE.fullmatch(name)
+    safe = safe and not SUMMARY_LABEL.fullmatch(name)  # which would be read as a row of totals
     return name if safe else f"'{name}"
 
 
