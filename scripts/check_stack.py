@@ -16,9 +16,10 @@ def main() -> None:
         for name in ("ensurepip", "numpy", "mpi4py.MPI", "h5py"):
             importlib.import_module(name)
         importlib.import_module("petsc4py.lib").ImportPETSc()
-    except ImportError as error:
+        parallel = sys.modules["h5py"].get_config().mpi
+    except Exception as error:  # a broken library may raise anything
         sys.exit(str(error))
-    if not sys.modules["h5py"].get_config().mpi:
+    if not parallel:
         sys.exit("its h5py is a serial build")
 
 

@@ -5,7 +5,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 debian_stack=(python3-venv python3-numpy python3-scipy python3-mpi4py python3-petsc4py-real
-    python3-h5py-mpi openmpi-bin libopenblas0-pthread)
+    python3-h5py-mpi python3-h5py openmpi-bin libopenblas0-pthread)
 
 has_stack() {
     "$1" scripts/check_stack.py || return
