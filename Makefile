@@ -50,7 +50,7 @@ test-wheel: $(READY)
 
 test-slurm: $(READY)
 	scripts/install-slurm.sh
-	$(SHARE_CORES) $(PYTEST) tests/cluster/test_slurm_jobs.py
+	$(SHARE_CORES) scripts/with-slurm.sh $(PYTEST) tests/cluster/test_slurm_jobs.py
 
 lint: $(READY)
 	$(VENV_PYTHON) -m ruff check .

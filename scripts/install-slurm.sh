@@ -1,10 +1,6 @@
 #!/usr/bin/env bash
-# Installs the Slurm programs that `make test-slurm` starts, unless they are there.
+# Installs what `make test-slurm` needs, unless it is there.
 set -euo pipefail
 
-PATH=$PATH:/usr/sbin
-for program in slurmctld slurmd sbatch munged; do
-    if ! command -v "$program" >/dev/null; then
-        exec "$(dirname "$0")/install-packages.sh" slurmctld slurmd slurm-client munge
-    fi
-done
+# Slurm's PMIx plugin opens libpmix.so, a link that only the -dev package has.
+exec "$(dirname "$0")/install-packages.sh" slurmctld slurmd slurm-client munge libpmix-dev iproute2
