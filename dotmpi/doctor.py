@@ -22,7 +22,8 @@ from dotmpi import __version__
 from dotmpi.environment import THREAD_VARIABLES, current_launch, launcher_mismatch
 
 _LIBRARIES = ("numpy", "scipy", "matplotlib", "meshio", "psutil", "tomli_w")
-_PETSC_SOLVERS = {"suitesparse": "CHOLMOD", "mumps": "MUMPS", "hypre": "hypre"}
+# Solvers, and the names that releases of PETSc have had for their packages.
+_PETSC_SOLVERS = {"CHOLMOD": ("cholmod", "suitesparse"), "MUMPS": ("mumps",), "hypre": ("hypre",)}
 
 _MEND_PIP = (
     "Run `make setup`, or install dotmpi again with pip, keeping NumPy at the version that "
@@ -197,9 +198,8 @@ def _describe_petsc() -> str:
     _solve_with_petsc(PETSc)
     solvers = ["CG", "ICC", "GAMG"]
     if hasattr(PETSc.Sys, "hasExternalPackage"):  # older releases cannot be asked
-        solvers += [
-            name for key, name in _PETSC_SOLVERS.items() if PETSc.Sys.hasExternalPackage(key)
-        ]
+        has = PETSc.Sys.hasExternalPackage
+        solvers += [name for name, packages in _PETSC_SOLVERS.items() if any(map(has, packages))]
     version = ".".join(map(str, PETSc.Sys.getVersion()))
     return f"{version}, {np.dtype(PETSc.IntType).itemsize * 8}-bit indices; {', '.join(solvers)}"
 

@@ -122,6 +122,9 @@ def _shorten_open_mpi_start() -> None:
         return
     if _all_ranks_on_this_machine():
         os.environ["OMPI_MCA_pml"] = "ob1"  # noqa: SIM112 (Open MPI's spelling)
+        # Over TCP, Open MPI 5 may print warnings about interfaces that no message would use.
+        if current_launch() is not None:
+            os.environ["OMPI_MCA_btl"] = "self,vader"  # noqa: SIM112
 
 
 def _all_ranks_on_this_machine() -> bool:

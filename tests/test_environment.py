@@ -90,6 +90,13 @@ def test_the_transport_is_set_only_on_one_machine_and_when_not_chosen(variables,
     assert prepared(**variables).get("OMPI_MCA_pml") == expected
 
 
+@on_debian_stack
+def test_only_launched_ranks_give_up_the_network():
+    ranks = {"OMPI_COMM_WORLD_SIZE": 2, "OMPI_COMM_WORLD_LOCAL_SIZE": 2, "OMPI_COMM_WORLD_RANK": 1}
+    assert prepared(**ranks)["OMPI_MCA_btl"] == "self,vader"
+    assert "OMPI_MCA_btl" not in prepared()
+
+
 def test_writable_caches_are_left_where_they_are():
     assert not {"NUMBA_CACHE_DIR", "MPLCONFIGDIR"} & prepared().keys()
 
