@@ -35,7 +35,7 @@ _NODES_BY_TYPE = {
 ELEMENT_TYPES = {
     code: (shape, nodes) for shape, types in _NODES_BY_TYPE.items() for code, nodes in types.items()
 }
-_NUMERIC_SECTIONS = ("Entities", "PartitionedEntities", "Nodes", "Elements")
+_NUMERIC_SECTIONS = ("Entities", "PartitionedEntities", "Nodes", "ParametricNodes", "Elements")
 _FORMAT_LINE = r"\$MeshFormat\s+(\d+(?:\.\d+)?)[ \t]+([01])[ \t]+([48])[ \t\r]*\n"
 _TEXT_OPENING = re.compile(r"\s*\$(\w+)")
 _BINARY_OPENING = re.compile(rb"\s*\$(\w+)\r?\n")
@@ -143,6 +143,8 @@ def _read_names(path: Path, body: str, contents: _Contents) -> None:
 
 
 def _read_section(name: str, cursor: Cursor, contents: _Contents) -> None:
+    if name == "ParametricNodes":
+        raise cursor.error("parametric nodes need format 4.1; or set Mesh.SaveParametric = 0")
     if name.endswith("Entities"):
         _read_entities(cursor, contents, partitioned=name == "PartitionedEntities")
     elif contents.version == 4:

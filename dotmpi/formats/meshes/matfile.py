@@ -30,7 +30,7 @@ _BEST_COMPRESSION = 1100  # deflate cannot do better than about 1,030 to 1
 def read_variables(path: Path, wanted: frozenset[str]) -> dict[str, Any]:
     """Every structure, and the other variables and fields whose lower-case name is `wanted`."""
     header = read_bytes(path, _HEADER_BYTES)
-    if header.startswith((b"MATLAB 7.3", b"\x89HDF")):
+    if header.endswith((b"\0\2IM", b"\2\0MI")):  # the version, then the byte order
         return _read_hdf5(path, wanted)
     byte_order = {b"IM": "<", b"MI": ">"}.get(header[_HEADER_BYTES - 2 :])
     if byte_order is None:

@@ -26,11 +26,13 @@ def read_vtk(path: Path) -> RawMesh:
     if dataset and dataset[1].upper() != b"UNSTRUCTURED_GRID":
         raise InputError(f"{path}: this VTK file holds {dataset[1].decode()}; {_CONVERT}")
     _check_counts(path, content, binary)
+    if binary and (not content.endswith(b"\n") or content.endswith(b"\0\n")):  # \0\n may be a 10
+        content += b"\n"  # meshio needs a line end after the last array, and Gmsh writes none
     if content == original:
         return read_with_meshio(path, "VTK", lambda: meshio.vtk.read(path))
 
     def read_plain_copy() -> object:
-        with tempfile.TemporaryDirectory() as folder:  # meshio takes only plain text, from disk
+        with tempfile.TemporaryDirectory() as folder:  # meshio reads only from disk
             copy = Path(folder) / "mesh.vtk"
             copy.write_bytes(content)
             return meshio.vtk.read(copy)

@@ -32,6 +32,8 @@ def read_xdmf(path: Path) -> RawMesh:
     document = Element("Xdmf")
     pruned = ElementTree.SubElement(ElementTree.SubElement(document, "Domain"), "Grid")
     pruned.extend(child for child in grid if _is_needed(child))
+    for child in pruned:
+        _spell_for_meshio(child)
     for item in pruned.iter("DataItem"):
         _check_item(path, item)
     raw = read_with_meshio(path, "XDMF", lambda: XdmfReader(path).read_xdmf3(document))
@@ -45,9 +47,14 @@ def _is_needed(child: Element) -> bool:
         return child.get("Center") in ("Node", "Cell") and child.get("ItemType") is None
     if child.tag == "Information":
         return "<map" in (child.text or "")  # meshio's own table of region names
-    if child.tag == "Geometry" and "Type" not in child.attrib:
-        child.attrib.setdefault("GeometryType", "XYZ")
     return child.tag in ("Topology", "Geometry")
+
+
+def _spell_for_meshio(child: Element) -> None:
+    """XDMF's types have defaults and any letter case; FEniCS writes "tetrahedron"."""
+    if child.tag in ("Topology", "Geometry"):
+        kind = child.attrib.pop(f"{child.tag}Type", child.get("Type", "XYZ"))
+        child.set("Type", kind.capitalize() if child.tag == "Topology" else kind.upper())
 
 
 def _check_item(path: Path, item: Element) -> None:
