@@ -2,15 +2,20 @@
 
 
 class DotmpiError(Exception):
-    """A failure with a message for the user. Every rank raises it together."""
+    """A failure with a message for the user."""
 
     exit_status = 1
+    on_every_rank = True  # False if the other ranks are still at work, and must be aborted
 
 
 class InputError(DotmpiError):
     """Bad input. The message names the file and the key or row."""
 
     exit_status = 2
+
+
+class NoReadings(InputError):
+    """A data file holds the optodes' positions alone."""
 
 
 class Stopped(DotmpiError):

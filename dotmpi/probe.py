@@ -1,8 +1,16 @@
 """Optodes, the channels between them, and what the channels read."""
 
+import re
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from dotmpi.arrays import Array
+
+
+def optode_label(letter: str, name: str) -> str:
+    """S3 for a source that its file names 3 or S3."""
+    return name if re.match(rf"{letter}\d", name, re.IGNORECASE) else letter + name
 
 
 @dataclass(frozen=True)
@@ -22,9 +30,15 @@ class Probe:
     def bands(self) -> int:
         return max(1, len(self.wavelengths))
 
+    def separations(self) -> Array:
+        """Each channel's straight distance from source to detector."""
+        offsets = self.sources[self.channels[:, 0]] - self.detectors[self.channels[:, 1]]
+        return np.hypot.reduce(offsets, axis=1)
+
     def channel_name(self, channel: int) -> str:
         source, detector, band = self.channels[channel]
-        name = f"S{self.source_names[source]}-D{self.detector_names[detector]}"
+        name = f"{optode_label('S', self.source_names[source])}-"
+        name += optode_label("D", self.detector_names[detector])
         return f"{name} at {self.wavelengths[band]:g} nm" if self.bands > 1 else name
 
     def keeping(self, kept: Array) -> "Probe":

@@ -35,3 +35,27 @@ class Mesh:
 def corner_pairs(corners: int) -> list[tuple[int, int]]:
     """The edges of a simplex, in the order that every module numbers them."""
     return list(combinations(range(corners), 2))
+
+
+def number_edges(cells: Array, node_count: int) -> tuple[Array, Array]:
+    """The distinct edges as node pairs, and each cell's edges in `corner_pairs` order."""
+    first, second = np.array(corner_pairs(cells.shape[1])).T
+    a, b = cells[:, first], cells[:, second]
+    keys = np.minimum(a, b).astype(np.int64) * node_count + np.maximum(a, b)
+    del a, b
+    distinct = np.unique(keys)
+    edges = np.column_stack(np.divmod(distinct, node_count)).astype(np.int32)
+    return edges, np.searchsorted(distinct, keys).astype(np.int32)
+
+
+def facet_corners(dim: int) -> Array:
+    """Row k holds the corners of the facet opposite corner k."""
+    return np.array([[c for c in range(dim + 1) if c != k] for k in range(dim + 1)])
+
+
+def facet_measures(corners: Array) -> Array:
+    """The lengths of segments or the areas of triangles, from (facets, dim, dim) coordinates."""
+    edges = corners[:, 1:] - corners[:, :1]
+    if corners.shape[2] == 2:
+        return np.linalg.norm(edges[:, 0], axis=1)
+    return np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / 2

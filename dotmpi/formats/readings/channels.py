@@ -1,6 +1,5 @@
 """What a file says of each channel, before any is dropped."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -33,30 +32,9 @@ class Channels:
     def without_readings(self) -> "Channels":
         return replace(self, reference=None, measured=None, phi=None, sigma=None)
 
-    def label(self, channel: int) -> str:
-        """The channel as messages name it, and, less its wavelength, as data.exclude does."""
-        probe = self.probe
-        source, detector, band = probe.channels[channel]
-        pair = (
-            f"{optode_label('S', probe.source_names[source])}-"
-            f"{optode_label('D', probe.detector_names[detector])}"
-        )
-        return f"{pair} at {probe.wavelengths[band]:g} nm" if probe.bands > 1 else pair
-
-
-def optode_label(letter: str, name: str) -> str:
-    """S3 for a source that its file names 3 or S3."""
-    return name if re.match(rf"{letter}\d", name, re.IGNORECASE) else letter + name
-
 
 def place(path: Path, lines: Array | None, channel: int) -> str:
     return f"{path}" if lines is None else f"{path}, line {lines[channel]}"
-
-
-def separations(probe: Probe) -> Array:
-    """Each channel's straight distance from source to detector."""
-    offsets = probe.sources[probe.channels[:, 0]] - probe.detectors[probe.channels[:, 1]]
-    return np.hypot.reduce(offsets, axis=1)
 
 
 def bands_of(wavelengths: Array) -> tuple[tuple[float, ...], Array]:

@@ -81,7 +81,7 @@ def _partners(measurement: Channels, reference: Channels) -> Array:
     if shifts.max() > _SAME_PLACE:
         raise InputError(
             f"{measurement.path} and data.reference, {reference.path}, place the optodes of "
-            f"{measurement.label(paired[shifts.argmax()])} {shifts.max():.3g} mm apart; "
+            f"{measurement.probe.channel_name(paired[shifts.argmax()])} {shifts.max():.3g} mm apart; "
             "both files must come from one probe, in one unit of length"
         )
     return partners
@@ -110,4 +110,6 @@ def _ends(channels: Channels) -> Array:
 
 def _describe_first(channels: Channels) -> str:
     wavelengths = channels.probe.wavelengths
-    return channels.label(0) + (f" at {wavelengths[0]:g} nm" if len(wavelengths) == 1 else "")
+    return channels.probe.channel_name(0) + (
+        f" at {wavelengths[0]:g} nm" if len(wavelengths) == 1 else ""
+    )

@@ -7,8 +7,8 @@ import numpy as np
 from dotmpi.arrays import Array
 from dotmpi.errors import InputError
 from dotmpi.formats.data_options import DataOptions
-from dotmpi.formats.readings.channels import Channels, listing, optode_label, place, separations
-from dotmpi.probe import Probe, Readings
+from dotmpi.formats.readings.channels import Channels, listing, place
+from dotmpi.probe import Probe, Readings, optode_label
 
 _WAVELENGTH_TOLERANCE = 0.5  # nm
 
@@ -21,7 +21,7 @@ def screen(channels: Channels, options: DataOptions, doubts: tuple[str, ...]) ->
     reports = []
     for fault, affected in _faults(channels, options.saturation):
         if (dropped := np.flatnonzero(affected & kept)).size:
-            reports.append(f"{fault}: {listing([channels.label(c) for c in dropped])}")
+            reports.append(f"{fault}: {listing([channels.probe.channel_name(c) for c in dropped])}")
             kept[dropped] = False
     if not kept.any():
         raise InputError(f"{channels.path}: no usable channel is left; {'; '.join(reports)}")
@@ -45,7 +45,7 @@ def _wanted(channels: Channels, options: DataOptions, doubts: tuple[str, ...]) -
         wanted &= np.isin(channels.probe.channels[:, 2], _bands(channels, options.wavelengths))
     hint = ""
     if options.separation is not None:
-        distances = separations(channels.probe)
+        distances = channels.probe.separations()
         shortest, longest = options.separation
         slack = 1e-9 * distances  # a pair at exactly a limit stays, whatever the rounding
         wanted &= (distances + slack >= shortest) & (distances - slack <= longest)
@@ -116,7 +116,7 @@ def _refuse_negative_reference(channels: Channels, wanted: Array) -> None:
             continue
         path, lines = channels.reference_origin or (channels.path, channels.lines)
         raise InputError(
-            f"{place(path, lines, channel)}: the reference reading of {channels.label(channel)} "
+            f"{place(path, lines, channel)}: the reference reading of {channels.probe.channel_name(channel)} "
             f"is {channels.reference[channel]:g}. Readings are intensities, never negative and "
             "not logarithms; correct it, or name the pair in data.exclude"
         )
@@ -156,7 +156,7 @@ def _sigma(channels: Channels, kept: Array, default: float | None) -> Array | No
         )
         raise InputError(
             f"{place(channels.path, channels.lines, channel)}: "
-            f"sigma of {channels.label(channel)} {problem}"
+            f"sigma of {channels.probe.channel_name(channel)} {problem}"
         )
     return sigma[kept]
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from dotmpi.arrays import Array
-from dotmpi.errors import InputError
+from dotmpi.errors import InputError, NoReadings
 from dotmpi.formats.data_options import DataOptions
 from dotmpi.formats.readings.channels import Channels, bands_of, quoted
 from dotmpi.formats.readings.mesh_optodes import (
@@ -79,7 +79,7 @@ def _reading_columns(table: Table) -> list[str]:
     if len(chosen) < 2 and "phi" in columns:
         chosen = ["phi"]
     if not chosen:
-        raise InputError(
+        raise NoReadings(
             f'{header}: no readings; expected the columns "reference" and "measured", or "phi", '
             f"but the headings are {', '.join(map(quoted, table.headings[:20]))}"
         )

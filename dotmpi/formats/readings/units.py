@@ -4,7 +4,7 @@ import numpy as np
 
 from dotmpi.errors import InputError
 from dotmpi.formats.data_options import DataOptions
-from dotmpi.formats.readings.channels import Channels, quoted, separations
+from dotmpi.formats.readings.channels import Channels, quoted
 from dotmpi.formats.text import MM_PER_UNIT
 
 MM_PER_FILE_UNIT = {**MM_PER_UNIT, "um": 1e-3}
@@ -45,7 +45,7 @@ def check_separations(channels: Channels, options: DataOptions) -> tuple[str, ..
     """Refuses absurd separations and returns a warning for doubtful ones."""
     if options.unit is not None or channels.unit is None:
         return ()
-    distances = separations(channels.probe)
+    distances = channels.probe.separations()
     median = float(np.median(distances))
     shortest, longest = _LIKELY_MEDIAN
     if shortest <= median <= longest:

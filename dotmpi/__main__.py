@@ -1,0 +1,5 @@
+import sys
+
+from dotmpi.cli import main
+
+sys.exit(main())

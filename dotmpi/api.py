@@ -1,0 +1,106 @@
+"""The public functions. Every rank of `comm` calls each together, and gets the same value."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dotmpi.arrays import Array
+from dotmpi.case.schema import Case
+from dotmpi.errors import DotmpiError
+from dotmpi.runtime.job import Job
+from dotmpi.runtime.stopping import StopRule
+from dotmpi.runtime.team import Team, world
+
+if TYPE_CHECKING:
+    from dotmpi.output.result import Result
+
+PathLike = str | os.PathLike[str]
+DEFAULT_OUTPUT = "dotmpi-out"
+
+
+def solve(
+    case: Case,
+    output: PathLike = DEFAULT_OUTPUT,
+    *,
+    comm: Any = None,
+    tables: PathLike | None = None,
+    report: bool = True,
+    time_limit: float | None = None,
+    quiet: bool = False,
+) -> "Result":
+    """Find the targets, and write the result into the folder `output`.
+
+    `tables` names another folder's tables.h5 to read. On SIGUSR1, or when `time_limit` seconds
+    are nearly over, this raises `Stopped`; the same call then resumes.
+    """
+    with _job(comm, quiet, time_limit) as job:
+        from dotmpi.commands.solve import solve
+
+        return solve(job, case, Path(output), Path(tables) if tables else None, report)
+
+
+def table(
+    case: Case,
+    output: PathLike = DEFAULT_OUTPUT,
+    *,
+    comm: Any = None,
+    time_limit: float | None = None,
+    quiet: bool = False,
+) -> Path:
+    """Make the tables, unless `output` has them already, and return their file."""
+    with _job(comm, quiet, time_limit) as job:
+        from dotmpi.problem.assemble import load_problem
+        from dotmpi.tables.build import TABLES_NAME, obtain_tables
+
+        problem = job.read_input(lambda: load_problem(case, needs_data=False))
+        with job.working_in(Path(output)):
+            obtain_tables(job, problem, Path(output))
+    return Path(output) / TABLES_NAME
+
+
+def simulate(
+    case: Case, output: PathLike | None = None, *, comm: Any = None, quiet: bool = False
+) -> tuple[Array, Array]:
+    """Each channel's reading without and with the case's inclusions; also a CSV file, if named."""
+    with _job(comm, quiet) as job:
+        from dotmpi.commands.simulate import simulate
+
+        return simulate(job, case, Path(output) if output else None)
+
+
+def check(case: Case, *, comm: Any = None, quiet: bool = False) -> str:
+    """Read everything, solve nothing, and describe the case and the memory that it needs."""
+    with _job(comm, quiet) as job:
+        from dotmpi.commands.check import check
+
+        return check(job, case)
+
+
+def report(output: PathLike, *, comm: Any = None, quiet: bool = False) -> Path:
+    """Draw the report of the finished run in `output` again, and return the page's file."""
+    with _job(comm, quiet) as job:
+        from dotmpi.output.folder import write_run
+        from dotmpi.output.result import load_result
+
+        result = job.team.on_root(lambda: load_result(output))
+        with job.working_in(Path(output)):
+            write_run(job, Path(output), result, None, True)
+    return Path(output) / "report.html"
+
+
+@contextmanager
+def _job(comm: Any, quiet: bool, time_limit: float | None = None) -> Iterator[Job]:
+    stop = StopRule(time_limit)
+    with stop.listening():
+        team = Team(world() if comm is None else comm)
+        try:
+            yield Job(team, stop, quiet)
+        except DotmpiError as error:
+            # Closing is collective, and an error may be this rank's alone.
+            error.on_every_rank = team.all_arrive()
+            if error.on_every_rank:
+                team.close()
+            raise
+        team.close()

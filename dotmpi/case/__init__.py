@@ -1,0 +1,1 @@
+"""The case file: its keys, its values, and the built-in cases."""

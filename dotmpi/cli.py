@@ -1,0 +1,175 @@
+"""The command line: a thin layer over the public functions."""
+
+import argparse
+import math
+import sys
+import time
+import traceback
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+import dotmpi
+from dotmpi import environment
+from dotmpi.errors import DotmpiError, InputError
+from dotmpi.runtime.stopping import hold_signal
+
+_TEMPLATES = ("rod", "classic-2d", "classic-3d", "strip")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    started = time.monotonic()
+    hold_signal()
+    options = _parser().parse_args(arguments)
+    if options.command == "doctor":
+        from dotmpi.doctor import diagnose
+
+        text, healthy = diagnose()
+        _print_once(text)
+        return 0 if healthy else 1
+    try:
+        from dotmpi.runtime import team
+    except ImportError as error:
+        _print_once(f"error: {error}. `dotmpi doctor` says how to mend this.", error=True)
+        return 1
+    comm = team.world()
+    if mismatch := environment.launcher_mismatch(comm.size):
+        _print_once(f"error: {mismatch}", error=True)
+        return 1
+    try:
+        text = _run(options, started)
+    except DotmpiError as error:
+        if error.on_every_rank:
+            if comm.rank == 0:
+                prefix = "" if isinstance(error, dotmpi.Stopped) else "error: "
+                print(f"{prefix}{error}", file=sys.stderr, flush=True)
+            # A launcher kills the others when one rank leaves, so none leaves before the message.
+            comm.Barrier()
+            return error.exit_status
+        team.abort(comm, f"error: {error}", error.exit_status)
+    except KeyboardInterrupt:
+        team.abort(comm, "interrupted; run the same command again to resume", 1)
+    except MemoryError:
+        team.abort(comm, "error: out of memory; `dotmpi check` estimates what a case needs", 1)
+    except Exception:
+        team.abort(comm, f"rank {comm.rank} failed:\n{traceback.format_exc()}", 1)
+    if comm.rank == 0 and text:
+        print(text.encode(sys.stdout.encoding, "backslashreplace").decode(sys.stdout.encoding))
+    if comm.rank == 0 and options.command in ("solve", "table", "simulate") and not options.quiet:
+        print(f"took {time.monotonic() - started:.2f} s", file=sys.stderr)
+    return 0
+
+
+def _run(options: argparse.Namespace, started: float) -> str:
+    """Do the command, and return what goes to standard output."""
+    from dotmpi.runtime.team import from_root
+
+    if options.command == "init":
+        from dotmpi.commands.init import init
+
+        case_file = from_root(lambda: init(Path(options.folder), options.template))
+        return f"Wrote {case_file} and its readings. Edit them, then run: dotmpi solve {case_file}"
+    if options.command == "report":
+        return f"Wrote {dotmpi.report(options.folder)}"
+    overrides = options.set + [
+        f"simulate.{name}={value}"
+        for name in ("noise", "seed")
+        if (value := getattr(options, name, None)) is not None
+    ]
+    case = from_root(lambda: dotmpi.load_case(options.case, overrides))
+    if options.command == "check":
+        return dotmpi.check(case, quiet=options.quiet)
+    if options.command == "simulate":
+        count = len(dotmpi.simulate(case, options.output, quiet=options.quiet)[0])
+        return f"Simulated {count} channels with {len(case.inclusion)} inclusion{'s' * (len(case.inclusion) != 1)}."
+    left = None if options.time_limit is None else options.time_limit - (time.monotonic() - started)
+    if options.command == "table":
+        return f"The tables are in {dotmpi.table(case, options.output, time_limit=left, quiet=options.quiet)}"
+    return dotmpi.solve(
+        case, options.output, tables=options.tables, report=not options.no_report,
+        time_limit=left, quiet=options.quiet,
+    ).summary()  # fmt: skip
+
+
+def _print_once(text: str, error: bool = False) -> None:
+    """From the launcher's first process alone; usable before MPI has started."""
+    launch = environment.current_launch()
+    if launch is None or launch.rank == 0:
+        print(text, file=sys.stderr if error else sys.stdout, flush=True)
+    elif error:
+        time.sleep(1)  # leaving first would have the launcher kill the one that speaks
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        _print_once(f"{self.format_usage()}error: {message}", error=True)
+        sys.exit(InputError.exit_status)
+
+    def print_help(self, file: object = None) -> None:
+        _print_once(self.format_help().rstrip())
+
+
+def _seconds(text: str) -> float:
+    days, _, clock = text.rpartition("-")
+    try:
+        parts = [float(part) for part in clock.split(":")]
+        seconds = sum(part * 60**k for k, part in enumerate(reversed(parts))) + 86400 * int(
+            days or 0
+        )
+    except ValueError:
+        parts, seconds = [], math.nan
+    if len(parts) not in ((3,) if days else (1, 2, 3)) or text.startswith("-") or not seconds > 0:
+        raise argparse.ArgumentTypeError(f"expected seconds or HH:MM:SS, not {text!r}")
+    return seconds
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="dotmpi",
+        description="Find absorbers in tissue by fitting shapes to diffuse optical readings.",
+        epilog="Run it alone, or under mpirun or srun. Lengths are mm, and coefficients 1/mm.",
+    )
+    parser.add_argument("--version", action="version", version=f"dotmpi {dotmpi.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, takes_case: bool = True) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary)
+        if takes_case:
+            sub.add_argument(
+                "case", metavar="CASE", nargs="?" if name == "solve" else None, default="rod",
+                help=f"a TOML file, or a built-in case: {', '.join(_TEMPLATES)}",
+            )  # fmt: skip
+            sub.add_argument(
+                "--set", action="append", default=[], metavar="TABLE.KEY=VALUE",
+                help="override one key of the case; repeatable",
+            )  # fmt: skip
+            sub.add_argument("-q", "--quiet", action="store_true", help="no progress or warnings")
+        return sub
+
+    solve = command("solve", "find the targets (CASE defaults to rod)")
+    table = command("table", "compute the tables, for a later solve to reuse")
+    for sub in (solve, table):
+        sub.add_argument(
+            "-o", "--output", metavar="DIR", default="dotmpi-out", help="default: %(default)s"
+        )
+        sub.add_argument(
+            "--time-limit", type=_seconds, metavar="TIME",
+            help="save and exit with 75 before this many seconds, or HH:MM:SS, have passed",
+        )  # fmt: skip
+    solve.add_argument("--tables", metavar="FILE", help="read this tables.h5, which jobs may share")
+    solve.add_argument("--no-report", action="store_true", help="skip the report and pictures")
+
+    simulate = command("simulate", "compute readings for the case's [[inclusion]] entries")
+    simulate.add_argument("-o", "--output", metavar="FILE.csv", required=True)
+    simulate.add_argument("--noise", type=float, metavar="SIGMA", help="the noise to add to phi")
+    simulate.add_argument("--seed", type=int, help="of the noise")
+    command("check", "read everything, solve nothing, and say what was understood")
+    init = command("init", "write a commented case and its data, to edit", takes_case=False)
+    init.add_argument("folder", metavar="DIR")
+    init.add_argument("--from", dest="template", choices=_TEMPLATES, default="rod")
+    report = command("report", "draw the report of a finished run again", takes_case=False)
+    report.add_argument("folder", metavar="DIR")
+    command(
+        "doctor", "examine MPI, PETSc, HDF5 and numba, and say how to mend them", takes_case=False
+    )
+    return parser

@@ -1,0 +1,181 @@
+"""Reading everything, solving nothing, and saying what was understood."""
+
+import numpy as np
+
+from dotmpi.arrays import Array
+from dotmpi.case.schema import Case
+from dotmpi.errors import NoReadings
+from dotmpi.formats.meshset import MeshSet
+from dotmpi.forward.plan import box_axes, plan_solver
+from dotmpi.geometry.domains import Box
+from dotmpi.geometry.mesh import Mesh, number_edges
+from dotmpi.problem import memory
+from dotmpi.problem.assemble import Problem, load_problem
+from dotmpi.problem.domain import read_domain_files
+from dotmpi.problem.inclusions import read_inclusions
+from dotmpi.runtime.job import Job
+from dotmpi.tables.store import file_bytes
+
+Lines = list[tuple[str, str]]
+
+
+def check(job: Job, case: Case) -> str:
+    team = job.team
+    lines, warnings = team.on_root(lambda: _understand(case, team.size, team.node.size))
+    for warning in warnings:
+        job.warn(warning)
+    return "\n".join(f"{name:<11}{text}" for name, text in lines)
+
+
+def _understand(case: Case, ranks: int, ranks_a_node: int) -> tuple[Lines, tuple[str, ...]]:
+    lines = [("Case", case.name)]
+    if case.data is None and case.domain.kind == "mesh":
+        files = read_domain_files(case)
+        assert files is not None
+        if files.probe is None:
+            lines += _mesh_alone(files)
+            return [
+                *lines,
+                ("Optodes", "none: to simulate or solve, give data.file"),
+            ], files.notices
+    problem = _load(case)
+    if case.target.shape and problem.phi is not None:
+        from dotmpi.commands.solve import ready_to_solve
+
+        problem = ready_to_solve(problem)
+    lines += _domain(problem) + _medium(problem) + _probe(problem) + _search(problem)
+    if inclusions := read_inclusions(problem):
+        lines.append(("Inclusions", f"{len(inclusions)}, for `simulate`"))
+    return lines + _cost(problem, ranks, ranks_a_node), problem.warnings
+
+
+def _load(case: Case) -> Problem:
+    """A case made for `simulate` may have positions and no readings."""
+    try:
+        return load_problem(case, needs_data=case.data is not None)
+    except NoReadings:
+        return load_problem(case, needs_data=False)
+
+
+def _mesh_alone(files: MeshSet) -> Lines:
+    return [
+        ("Domain", f"mesh, {files.mesh.dim}D, {files.format}"),
+        *_mesh(files.mesh, files.region_names),
+    ]
+
+
+def _mesh(mesh: Mesh, names: dict[str, int]) -> Lines:
+    cells, measure = ("triangles", "area") if mesh.dim == 2 else ("tetrahedra", "volume")
+    lines = [
+        (
+            "",
+            f"{len(mesh.nodes):,} nodes, {len(mesh.cells):,} {cells}, {measure} {mesh.volume():,.7g} mm^{mesh.dim}",
+        ),
+        ("", f"from {_numbers(mesh.nodes.min(axis=0))} to {_numbers(mesh.nodes.max(axis=0))} mm"),
+    ]
+    by_label = {label: f" {name}" for name, label in names.items()}
+    labels, counts = np.unique(mesh.regions, return_counts=True)
+    regions = [f"{k}{by_label.get(k, '')} ({n:,} cells)" for k, n in zip(labels[:12], counts)]
+    return lines + ([("Regions", ", ".join(regions))] if len(labels) > 1 or names else [])
+
+
+def _domain(problem: Problem) -> Lines:
+    domain, kind = problem.domain, problem.case.domain.kind
+    title = f"{kind}, {domain.dim}D" + (f", {problem.mesh_format}" if problem.mesh_format else "")
+    if not isinstance(domain, Box):
+        return [("Domain", title), *_mesh(domain.mesh, problem.region_names)]
+    if not domain.is_half_space:
+        title += f", from {_numbers(domain.low)} to {_numbers(domain.high)} mm"
+    return [
+        ("Domain", title + (f", {len(domain.interfaces) + 1} layers" if domain.interfaces else ""))
+    ]
+
+
+def _medium(problem: Problem) -> Lines:
+    medium, lines = problem.medium, [("Medium", f"convention {problem.case.medium.convention}")]
+    for band, optics in enumerate(medium.typical):
+        at = f"{problem.probe.wavelengths[band]:g} nm: " if problem.probe.wavelengths else ""
+        text = f"{at}mua {_span(medium.mua[band])}/mm, musp {_span(medium.musp[band])}/mm, "
+        text += f"D {_span(medium.diffusion[band])} mm, zeta {_span(medium.zeta)}, "
+        lines.append(("", f"{text}decay length {optics.decay_length:.3g} mm"))
+    return lines
+
+
+def _probe(problem: Problem) -> Lines:
+    probe, optodes = problem.probe, problem.optodes
+    text = f"{len(probe.sources)} sources, {len(probe.detectors)} detectors"
+    if optodes.widths.any():
+        text += f", Gaussian widths {_span(optodes.widths)} mm"
+    if optodes.projected.max() > 1e-3:
+        text += f", projected onto the surface by up to {optodes.projected.max():.3f} mm"
+    lines = [
+        ("Optodes", text),
+        ("Channels", f"{len(problem.live):,}, {_span(probe.separations())} mm apart"),
+    ]
+    if problem.phi is None:
+        return [*lines, ("Readings", "none: this case can be simulated, but not solved")]
+    noise = "to be estimated" if problem.sigma is None else _span(problem.sigma)
+    return [*lines, ("Readings", f"phi {_span(problem.phi)}, noise {noise}")]
+
+
+def _search(problem: Problem) -> Lines:
+    keys, search = problem.case.target, problem.case.search
+    if keys.shape is None:
+        return []
+    named = {name: getattr(keys, name) for name in ("x", "y", "z", "size", "mua")}
+    ranges = ", ".join(f"{name} {_span(np.array(ends))}" for name, ends in named.items() if ends)
+    return [
+        ("Target", f"{keys.shape}, count {keys.count}" + (f"; {ranges}" if ranges else "")),
+        (
+            "Search",
+            f"model {search.model}, moves {search.moves}" + (f", M {search.M}" if search.M else ""),
+        ),
+    ]
+
+
+def _cost(problem: Problem, ranks: int, ranks_a_node: int) -> Lines:
+    domain, order, grid = problem.domain, problem.case.domain.order or 2, problem.layout.grid
+    solves = problem.probe.bands * len(problem.optodes)
+    fields = 4 * problem.probe.bands * int(problem.layout.offsets[-1])
+    searching = min(8 * len(problem.live) * int(np.prod(grid.shape)), memory.MOST_LANDSCAPE_BYTES)
+    shared, solving = 3 * fields + 2 * searching, 0.0
+    lines = [("Forward", "closed forms")]
+    if not problem.is_half_space:
+        if isinstance(domain, Box):
+            unknowns = int(
+                np.prod([order * (len(axis) - 1) + 1 for axis in box_axes(problem, domain)])
+            )
+        else:
+            unknowns = len(domain.mesh.nodes)
+            unknowns += len(number_edges(domain.mesh.cells, unknowns)[0]) if order == 2 else 0
+        plan = plan_solver(problem, unknowns, solves, ranks, ranks_a_node)
+        solving = plan.node_bytes + memory.mesh_bytes(unknowns, domain.dim, order)
+        elements = "linear" if order == 1 else "quadratic"
+        lines = [
+            (
+                "Forward",
+                f"{solves} solves of {unknowns:,} unknowns, {elements} elements, {plan.method}",
+            )
+        ]
+    total = ranks_a_node * memory.RANK_BYTES + max(shared, solving + fields)
+    voxels = " x ".join(map(str, grid.shape))
+    return [
+        *lines,
+        (
+            "Tables",
+            f"{voxels} voxels of {grid.spacing.max():.3g} mm, {memory.amount(file_bytes(problem))} on disk",
+        ),
+        (
+            "Memory",
+            f"about {memory.amount(total)} a node, with {ranks_a_node} rank{'s' * (ranks_a_node > 1)} on each",
+        ),
+    ]
+
+
+def _numbers(point: Array) -> str:
+    return "(" + ", ".join(f"{value:.5g}" for value in point) + ")"
+
+
+def _span(values: Array) -> str:
+    low, high = f"{values.min():.4g}", f"{values.max():.4g}"
+    return low if low == high else f"{low} to {high}"

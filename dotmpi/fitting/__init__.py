@@ -1,0 +1,1 @@
+"""Least squares over targets: their limits, the weights of the data, and the minimiser."""

@@ -1,0 +1,233 @@
+"""Green's functions and readings by finite elements."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dotmpi.arrays import Array
+from dotmpi.forward.greens import FAINTEST, NEAREST_VOXELS, Field, beneath_plane, lit_channels
+from dotmpi.forward.plan import SolverPlan, has_closed_part, plan_solver
+from dotmpi.forward.space import Functional, Space
+from dotmpi.forward.system import System
+from dotmpi.geometry.domains import Location, MeshedBox
+from dotmpi.geometry.grid import slices
+from dotmpi.geometry.mesh import corner_pairs
+from dotmpi.problem.assemble import Problem
+from dotmpi.runtime.job import Job
+from dotmpi.runtime.team import Comm
+
+Group = tuple[Comm, int, int]
+
+_SLOPE_STEP = 0.02  # mm, for the closed form's normal derivative
+_SPOT_WIDTHS = 8  # how far a Gaussian optode reaches
+
+
+@dataclass(frozen=True)
+class Discretisation:
+    """What is worked out once and then read by every rank."""
+
+    space: Space
+    optodes: Location  # band by band
+
+    @classmethod
+    def build(cls, problem: Problem, space: Space) -> "Discretisation":
+        positions = problem.optodes.positions.reshape(-1, space.dim)
+        return cls(space, space.meshed.locate(positions, 1 + problem.case.optodes.tolerance))
+
+
+@contextmanager
+def solver_groups(
+    job: Job, problem: Problem, size: int, solves: int
+) -> Iterator[tuple[SolverPlan, Group]]:
+    team = job.team
+    plan = team.on_root(lambda: plan_solver(problem, size, solves, team.size, team.node.size))
+    ranks = team.size / plan.groups
+    job.say(
+        f"{solves} solves of {size:,} unknowns ({plan.method}), "
+        + (f"{plan.groups} at a time on {ranks:.3g} ranks each" if ranks > 1 else "one a rank")
+    )
+    comm, index = team.split(plan.groups)
+    yield plan, (comm, index, plan.groups)
+    comm.Free()
+
+
+class FemGreens:
+    """Solves for one optode at a time, on the ranks of `comm`.
+
+    In a homogeneous box the field is the nearest face's half-space solution plus a remainder.
+    Only the remainder is solved for, so the point source's singularity never meets the mesh.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        parts: Discretisation,
+        plan: SolverPlan,
+        comm: Comm,
+        voxels: Location | None = None,
+    ) -> None:
+        self._problem = problem
+        self._voxels = voxels  # needed for `field` alone
+        self._space = parts.space
+        self._plan = plan
+        self._comm = comm
+        self._closed = has_closed_part(problem)
+        self._points = parts.space.at(parts.optodes)
+        self._spots: dict[tuple[int, int], Functional] = {}
+        self._systems: dict[tuple[int, bool], System] = {}
+
+    def field(self, band: int, optode: int) -> Field:
+        solution = self._background(band, optode)
+        if self._comm.rank > 0:
+            return Field(np.empty(0), np.empty(0))
+        layout, voxels = self._problem.layout, self._voxels
+        assert voxels is not None
+        window = layout.windows[optode]
+        chosen = np.arange(len(voxels.cells)).reshape(layout.grid.shape)[slices(window)].ravel()
+        if len(chosen) == len(voxels.cells):
+            values = self._at_all_voxels.of(solution)
+        else:
+            values = self._space.at(Location(*(part[chosen] for part in voxels))).of(solution)
+        if self._closed[optode]:
+            domain = self._problem.domain
+            centres = layout.grid.centres(window).clip(domain.low, domain.high)
+            cap = NEAREST_VOXELS * layout.grid.spacing.min()
+            values += self._closed_part(band, optode, centres, cap)
+        # A coarse mesh can ring below zero in the dark; the magnitude is still of the right order.
+        log_values = np.log(np.maximum(np.abs(values), FAINTEST))
+        reached = voxels.cells[chosen] >= 0
+        log_values[~reached] = log_values[reached].min()
+        slope = 1 / self._problem.medium.typical[band].extrapolation_length
+        log_values += np.minimum(voxels.depth[chosen], 0) * slope
+        return Field(log_values.astype(np.float32), self._readings(band, optode, solution))
+
+    def perturbed_readings(
+        self, band: int, source: int, points: Array, at_points: Functional, amounts: Array
+    ) -> tuple[Array, Array]:
+        """A source's readings without and with `amounts` of extra absorption at `points`."""
+        solution = self._background(band, source)
+        reference = self._readings(band, source, solution)
+        if not len(points):
+            return reference, reference
+        incident = at_points.of(solution)
+        if self._closed[source]:
+            incident += self._closed_part(band, source, points, 0.05)
+        # Solving for the change alone keeps the digits of a faint shadow.
+        load = at_points.load(self._space.size, -amounts * incident)
+        change = self._system(band, (at_points, amounts)).solve(load, self._name(source))
+        return reference, reference + self._detected(band, source, change)
+
+    def close(self) -> None:
+        while self._systems:
+            self._systems.popitem()[1].destroy()
+
+    @cached_property
+    def _at_all_voxels(self) -> Functional:
+        assert self._voxels is not None
+        return self._space.at(self._voxels)
+
+    def _system(self, band: int, extra: tuple[Functional, Array] | None = None) -> System:
+        key = band, extra is not None
+        if key not in self._systems:
+            if any(held != band for held, _ in self._systems):
+                self.close()
+            problem, plan = self._problem, self._plan
+            self._systems[key] = System(
+                self._comm, self._space, problem.medium, band, plan.method, plan.tolerance,
+                problem.case.solver.options, extra,
+            )  # fmt: skip
+        return self._systems[key]
+
+    def _background(self, band: int, optode: int) -> Array:
+        if self._closed[optode]:
+            load = self._remainder_load(band, optode)
+        else:
+            load = self._optode(band, optode).load(self._space.size)
+        return self._system(band).solve(load, self._name(optode))
+
+    def _readings(self, band: int, optode: int, solution: Array) -> Array:
+        readings = self._detected(band, optode, solution)
+        if self._closed[optode] and len(readings):
+            detectors = lit_channels(self._problem, band, optode)[1]
+            readings += self._closed_part(
+                band, optode, self._problem.optodes.positions[band, detectors], 0
+            )
+        return readings
+
+    def _detected(self, band: int, optode: int, solution: Array) -> Array:
+        _, detectors = lit_channels(self._problem, band, optode)
+        return np.array([self._optode(band, detector).of(solution) for detector in detectors])
+
+    def _optode(self, band: int, optode: int) -> Functional:
+        if self._problem.optodes.widths[optode]:
+            if (band, optode) not in self._spots:
+                self._spots[band, optode] = self._gaussian(band, optode)
+            return self._spots[band, optode]
+        row = band * len(self._problem.optodes) + optode
+        return Functional(self._points.unknowns[row], self._points.weights[row])
+
+    def _gaussian(self, band: int, optode: int) -> Functional:
+        """A Gaussian spot on the boundary, of unit power."""
+        space, optodes = self._space, self._problem.optodes
+        centre, width = optodes.positions[band, optode], optodes.widths[optode]
+        distances = np.linalg.norm(space.facet_corners - centre, axis=2)
+        edge = space.facet_measures ** (1 / (space.dim - 1))
+        facets = np.flatnonzero(
+            distances.min(axis=1) < _SPOT_WIDTHS * width + distances.min() + 2 * edge
+        )
+        resolution = int(np.clip(3 * edge[facets].max() / width, 4, 40))
+        points, weights, shapes = space.boundary_rule(facets, resolution)
+        if self._problem.case.medium.convention == "toast":
+            # TOAST samples the profile at the nodes, and does not normalise it afterwards.
+            nodes = space.facet_corners[facets]
+            if space.order == 2:
+                nodes = np.hstack([nodes, nodes[:, corner_pairs(space.dim)].mean(axis=2)])
+            profile = np.exp(-((nodes - centre) ** 2).sum(axis=2) / (2 * width**2)) @ shapes.T
+            total = (np.sqrt(2 * np.pi) * width) ** (space.dim - 1)
+        else:
+            exponent = ((points - centre) ** 2).sum(axis=2) / (2 * width**2)
+            profile = np.exp(exponent.min() - exponent)
+            total = (profile * weights).sum()
+        loads = (profile * weights / total) @ shapes
+        return Functional(space.facet_unknowns[facets].ravel(), loads.ravel())
+
+    def _own_face(self, band: int, optode: int) -> Array:
+        position = self._problem.optodes.positions[band, optode]
+        faces = self._problem.domain.mirrors(position)
+        return faces[np.argmin(faces[:, :-1] @ position - faces[:, -1])]
+
+    def _closed_part(self, band: int, optode: int, points: Array, cap: float) -> Array:
+        optics, position = (
+            self._problem.medium.typical[band],
+            self._problem.optodes.positions[band, optode],
+        )
+        return beneath_plane(optics, self._own_face(band, optode), position, points, cap)
+
+    def _remainder_load(self, band: int, optode: int) -> Array:
+        """The remainder must cancel what the closed form leaves of the other faces' condition."""
+        space, optics = self._space, self._problem.medium.typical[band]
+        facets = np.flatnonzero(self._facet_normals @ self._own_face(band, optode)[:-1] < 0.5)
+        points, weights, shapes = space.boundary_rule(facets, 3)
+        step = _SLOPE_STEP * self._facet_normals[facets, None]
+        inner, outer = (self._closed_part(band, optode, points + s, 0) for s in (step, -step))
+        leftover = optics.diffusion * (outer - inner) / (2 * _SLOPE_STEP) + (outer + inner) / (
+            2 * optics.zeta
+        )
+        return Functional(space.facet_unknowns[facets], (-leftover * weights) @ shapes).load(
+            space.size
+        )
+
+    @cached_property
+    def _facet_normals(self) -> Array:
+        meshed = self._space.meshed
+        assert isinstance(meshed, MeshedBox)
+        return meshed.box.surface(self._space.facet_corners.mean(axis=1)).inward
+
+    def _name(self, optode: int) -> str:
+        probe, sources = self._problem.probe, self._problem.optodes.source_count
+        if optode < sources:
+            return f"source {probe.source_names[optode]}"
+        return f"detector {probe.detector_names[optode - sources]}"

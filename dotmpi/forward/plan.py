@@ -1,0 +1,108 @@
+"""Choosing the mesh of a box, the linear solver, and how many ranks share a solve."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dotmpi.arrays import Array
+from dotmpi.forward.space import Space
+from dotmpi.geometry.domains import Box, Meshed, MeshedBox
+from dotmpi.geometry.generate import Focus
+from dotmpi.geometry.target import Target
+from dotmpi.problem import memory
+from dotmpi.problem.assemble import Problem
+
+_MOST_UNKNOWNS_A_RANK = 250_000
+_MULTIGRID_FROM = 700_000
+_DIRECT_UP_TO = {2: 1_000_000, 3: 120_000}
+
+
+@dataclass(frozen=True)
+class SolverPlan:
+    method: str
+    groups: int
+    tolerance: float
+    node_bytes: float  # for the systems of all the ranks on one node
+
+
+def has_closed_part(problem: Problem) -> Array:
+    """The optodes whose field is a half space's plus a remainder that a coarse mesh resolves."""
+    optodes, box = problem.optodes, problem.domain
+    if not isinstance(box, Box) or not problem.is_plain_box or optodes.widths.any():
+        return np.zeros(len(optodes), bool)
+    return _room(box, optodes.positions[0]) > (problem.case.domain.spacing or 0) / 4
+
+
+def build_space(problem: Problem, targets: Sequence[Target] = ()) -> Space:
+    """The problem's elements. A box is meshed more finely around `targets`."""
+    domain, keys = problem.domain, problem.case.domain
+    order = keys.order or 2
+    if isinstance(domain, Box):
+        axes = box_axes(problem, domain, targets)
+        meshed: Meshed = MeshedBox.build(domain, axes)
+    else:
+        meshed = domain
+    return Space.build(meshed, order)
+
+
+def box_axes(problem: Problem, box: Box, targets: Sequence[Target] = ()) -> list[Array]:
+    spacing, order = problem.case.domain.spacing or 0, problem.case.domain.order or 2
+    positions = problem.optodes.positions[0]
+    # The remainder varies as fast as the next face is near; a bare point source, faster still.
+    near_optodes = np.where(
+        has_closed_part(problem),
+        np.maximum(_room(box, positions) / 1.5, spacing / 4),
+        spacing / 2.5,
+    )
+    foci = [Focus(point, point, fine) for point, fine in zip(positions, near_optodes)]
+    for target in targets:
+        rim = target.surface(4)[0]
+        unbounded = [np.inf] * (box.dim - target.shape.dim)
+        inner = np.sqrt(problem.medium.diffusion.min() / np.abs(target.contrast).max().clip(1e-9))
+        fine = np.clip(min(target.size.min() / 2, inner), spacing / 3, spacing)
+        foci.append(
+            Focus(
+                np.append(rim.min(axis=0), unbounded), np.append(rim.max(axis=0), unbounded), fine
+            )
+        )
+    axes = box.axes(spacing, foci)
+    unknowns = float(np.prod([order * (len(axis) - 1.0) + 1 for axis in axes]))
+    memory.require_memory_for_mesh(problem.case, "domain.spacing", unknowns, box.dim, order)
+    return axes
+
+
+def plan_solver(
+    problem: Problem, unknowns: int, solves: int, ranks: int, ranks_a_node: int
+) -> SolverPlan:
+    keys, dim = problem.case.solver, problem.domain.dim
+    whole = memory.system_bytes(unknowns, dim, problem.case.domain.order or 2)
+    room = max(0.7 * memory.machine_bytes() / ranks_a_node - memory.RANK_BYTES, 50e6)
+    size = keys.group or int(np.ceil(max(unknowns / _MOST_UNKNOWNS_A_RANK, whole / room)))
+    groups = max(1, min(ranks // size, solves))
+    node_bytes = whole * groups * ranks_a_node / ranks
+    memory.require_memory(
+        problem.case,
+        "domain",
+        node_bytes,
+        f"{unknowns:,} unknowns, on {ranks_a_node} ranks a node,",
+    )
+
+    method = keys.method
+    if method == "auto":
+        # In 3D a factorisation costs about as much as sqrt(unknowns) / 14 iterative solves.
+        worth_factoring = dim == 2 or solves / problem.probe.bands > np.sqrt(unknowns) / 5
+        factor_fits = (40 * unknowns ** (4 / 3) * 8 if dim == 3 else whole) < room
+        if groups == ranks and worth_factoring and factor_fits and unknowns <= _DIRECT_UP_TO[dim]:
+            method = "direct"
+        else:
+            method = "amg" if unknowns >= _MULTIGRID_FROM else "icc"
+    decades = problem.probe.separations().max() / problem.medium.decay_lengths[0]
+    tolerance = float(max(1e-7 * np.exp(-decades), 1e-20))
+    return SolverPlan(method, groups, tolerance, node_bytes)
+
+
+def _room(box: Box, points: Array) -> Array:
+    """The distance to the second-nearest face."""
+    faces = box.faces()
+    return np.sort(points @ faces[:, :-1].T - faces[:, -1], axis=1)[:, 1]

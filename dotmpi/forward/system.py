@@ -1,0 +1,203 @@
+"""Assembling and solving the diffusion equation with PETSc, on one rank or a group."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from dotmpi.arrays import Array
+from dotmpi.errors import DotmpiError, InputError
+from dotmpi.forward import elements
+from dotmpi.forward.space import Functional, Space
+from dotmpi.problem.medium import Medium
+from dotmpi.runtime.team import Comm
+
+_CHUNK_ENTRIES = 200_000  # of element matrices at once: they stay in the cache
+_MOST_ITERATIONS = 5000
+_METHOD_OPTIONS = {
+    "direct": "-ksp_type preonly -pc_type cholesky",
+    "icc": "-ksp_type cg -pc_type bjacobi -sub_pc_type icc",
+    "amg": "-ksp_type cg -pc_type gamg -pc_gamg_threshold 0.01 -mg_levels_pc_type jacobi",
+}
+
+
+class System:
+    """-div(D grad u) + mua u = f with D du/dnu + u/zeta = 0, for one band.
+
+    Each rank of `comm` assembles its own run of rows from the cells that touch them.
+    `extra` adds absorption at points: (their functional, the amount at each).
+    """
+
+    def __init__(
+        self,
+        comm: Comm,
+        space: Space,
+        medium: Medium,
+        band: int,
+        method: str,
+        tolerance: float,
+        options: str = "",
+        extra: tuple[Functional, Array] | None = None,
+    ) -> None:
+        self._rows = slice(*(space.size * k // comm.size for k in (comm.rank, comm.rank + 1)))
+        self._matrix = self._assemble(comm, space, medium, band, extra)
+        self._solution, self._load = self._matrix.createVecs()
+        self._scatter, self._whole = PETSc.Scatter.toAll(self._solution)
+        self._solver = PETSc.KSP().create(comm)
+        self._solver.setOperators(self._matrix)
+        # Readings span many decades, so the residual must fall below the faintest of them.
+        self._solver.setTolerances(rtol=tolerance, atol=1e-300, max_it=_MOST_ITERATIONS)
+        defaults = _METHOD_OPTIONS[method]
+        if method == "direct" and (package := _direct_package(comm)):
+            defaults += f" -pc_factor_mat_solver_type {package}"
+        with _petsc_options(defaults, options):
+            self._solver.setFromOptions()
+            self._solver.setUp()
+            self._solver.setUpOnBlocks()
+
+    def solve(self, load: Array, what: str) -> Array:
+        """The whole solution on every rank, for the whole right-hand side."""
+        self._load.array[:] = load[self._rows]
+        self._solver.solve(self._load, self._solution)
+        reason = self._solver.getConvergedReason()
+        self._scatter.scatter(self._solution, self._whole)
+        solution = self._whole.array.copy()
+        if reason <= 0 or not np.isfinite(solution).all():
+            names = {
+                code: name
+                for name, code in vars(PETSc.KSP.ConvergedReason).items()
+                if code == reason
+            }
+            raise DotmpiError(
+                f"the solve for {what} diverged ({names.get(reason, reason)}) after "
+                f"{self._solver.getIterationNumber()} iterations. Check the PETSc options, "
+                'or try solver.method = "direct".'
+            )
+        return solution
+
+    def destroy(self) -> None:
+        """Collective, so it cannot be left to the garbage collector."""
+        for part in (self._solver, self._scatter, self._whole, self._solution, self._load):
+            part.destroy()
+        self._matrix.destroy()
+
+    def _assemble(
+        self,
+        comm: Comm,
+        space: Space,
+        medium: Medium,
+        band: int,
+        extra: tuple[Functional, Array] | None,
+    ) -> Any:
+        mesh = space.meshed.mesh
+        materials = medium.materials(mesh)
+        cells = self._touching(space.cell_unknowns)
+        sizes = (self._rows.stop - self._rows.start, space.size)
+        matrix = PETSc.Mat().createAIJ(
+            (sizes, sizes), nnz=self._row_lengths(space, cells), comm=comm
+        )
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        matrix.setOption(PETSc.Mat.Option.IGNORE_OFF_PROC_ENTRIES, True)
+
+        def add(unknowns: Array, blocks: Array) -> None:
+            indices = unknowns.astype(PETSc.IntType, copy=False)
+            matrix.setValuesRCV(indices, indices, blocks, addv=PETSc.InsertMode.ADD_VALUES)
+
+        local = space.cell_unknowns.shape[1]
+        for chunk in _chunks(cells, local):
+            corners, material = mesh.nodes[mesh.cells[chunk]], materials[chunk]
+            properties = medium.diffusion[band, material], medium.mua[band, material]
+            add(
+                space.cell_unknowns[chunk],
+                elements.cell_matrices(space.order, corners, *properties),
+            )
+        for chunk in _chunks(self._touching(space.facet_unknowns), local):
+            loss = (
+                space.facet_measures[chunk]
+                / medium.zeta[materials[space.meshed.boundary[chunk, 0]]]
+            )
+            add(
+                space.facet_unknowns[chunk],
+                np.outer(loss, elements.mass(mesh.dim - 1, space.order)),
+            )
+        if extra is not None:
+            (unknowns, values), amounts = extra
+            for chunk in _chunks(self._touching(unknowns), local):
+                blocks = np.einsum("q,qa,qb->qab", amounts[chunk], values[chunk], values[chunk])
+                add(unknowns[chunk], blocks.reshape(len(chunk), -1))
+        matrix.assemble()
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        return matrix
+
+    def _owned(self, unknowns: Array) -> Array:
+        return (unknowns >= self._rows.start) & (unknowns < self._rows.stop)
+
+    def _touching(self, unknowns: Array) -> Array:
+        touches = np.zeros(len(unknowns), bool)
+        for column in unknowns.T:
+            touches |= self._owned(column)
+        return np.flatnonzero(touches)
+
+    def _row_lengths(self, space: Space, cells: Array) -> tuple[Array, Array]:
+        """Bounds from Euler's formula on each row's entries, within this rank's columns and not."""
+        first, count = self._rows.start, self._rows.stop - self._rows.start
+        around, at_border = np.zeros(count), np.zeros(count, bool)
+        for chunk in _chunks(cells, 1):
+            unknowns = space.cell_unknowns[chunk]
+            owned = self._owned(unknowns)
+            around += np.bincount(unknowns[owned] - first, minlength=count)
+            at_border[unknowns[owned & ~owned.all(axis=1, keepdims=True)] - first] = True
+        facets = space.facet_unknowns
+        rim = np.bincount(facets[self._owned(facets)] - first, minlength=count)
+        if space.dim == 2:
+            bound = 1 + (1 if space.order == 1 else 3) * around + 2 * (rim > 0)
+        elif space.order == 1:
+            bound = 3 + (around + rim) / 2
+        else:
+            # An edge's cells form a ring; a corner's form a ball, which shares more.
+            bound = np.minimum(6 + 4 * around, 14 + 2.5 * around) + 1.5 * rim
+        inside, outside = (
+            np.minimum(bound, count),
+            np.minimum(bound * at_border, space.size - count),
+        )
+        return inside.astype(PETSc.IntType), outside.astype(PETSc.IntType)
+
+
+def _chunks(indices: Array, local_unknowns: int) -> Iterator[Array]:
+    step = _CHUNK_ENTRIES // local_unknowns**2
+    return (indices[start : start + step] for start in range(0, len(indices), step))
+
+
+def _direct_package(comm: Comm) -> str | None:
+    wanted, name = ("suitesparse", "cholmod") if comm.size == 1 else ("mumps", "mumps")
+    if PETSc.Sys.hasExternalPackage(wanted):
+        return name
+    if comm.size > 1:
+        raise InputError('solver.method = "direct" on a group of ranks needs a PETSc with MUMPS')
+    return None
+
+
+@contextmanager
+def _petsc_options(defaults: str, chosen: str) -> Iterator[None]:
+    """Our defaults, under PETSC_OPTIONS, under the case's options; gone again afterwards."""
+    database = PETSc.Options()
+    before = database.getAll()
+    try:
+        database.insertString(defaults)
+        for name, value in before.items():
+            database[name] = value
+        database.insertString(chosen)
+        yield
+    except PETSc.Error as error:
+        if not chosen and not before:
+            raise
+        detail = str(error).strip().splitlines()[-1]
+        raise InputError(f"solver.options: PETSc refuses `{chosen or before}`: {detail}") from None
+    finally:
+        for name in database.getAll():
+            if name in before:
+                database[name] = before[name]
+            else:
+                database.delValue(name)

@@ -1,0 +1,181 @@
+"""Compiled searches of an unstructured mesh: its boundary, and what lies at or near a point."""
+
+import numpy as np
+from numba import njit
+
+from dotmpi.arrays import Array
+from dotmpi.geometry.mesh import Mesh
+
+_TOLERANCE = 1e-9  # in barycentric coordinates
+
+
+def boundary_facets(mesh: Mesh) -> Array:
+    """(cell, opposite corner) for each facet that only one cell has."""
+    corners = mesh.dim + 1
+    alone = _unshared(mesh.cells, len(mesh.nodes))
+    return np.column_stack(np.divmod(np.flatnonzero(alone), corners))
+
+
+def locate(mesh: Mesh, points: Array) -> tuple[Array, Array]:
+    """The cell that holds each point, or -1, and the point's barycentric coordinates."""
+    cells = np.full(len(points), -1, np.int64)
+    weights = np.zeros((len(points), 4))
+    size = (np.ptp(mesh.nodes, axis=0).prod() / len(mesh.cells)) ** (1 / mesh.dim)
+    _scan(_spatial(mesh.nodes), mesh.cells, *_bucketed(points, 2 * size), 0.0, cells, weights)
+    return cells, weights[:, : mesh.dim + 1]
+
+
+def nearest(nodes: Array, facets: Array, points: Array, reach: float) -> tuple[Array, Array]:
+    """The facet nearest each point, or -1 beyond `reach`, and the nearest point's coordinates."""
+    found = np.full(len(points), -1, np.int64)
+    weights = np.zeros((len(points), 4))
+    weights[:, 3] = reach**2
+    _scan(_spatial(nodes), facets, *_bucketed(points, reach / 2), reach, found, weights)
+    return found, weights[:, : facets.shape[1]]
+
+
+def _spatial(points: Array) -> Array:
+    """Plane points get z = 0, so that one compiled routine serves both dimensions."""
+    if points.shape[1] == 3:
+        return np.ascontiguousarray(points, float)
+    return np.column_stack([points, np.zeros(len(points))])
+
+
+def _bucketed(points: Array, size: float) -> tuple[Array, Array, Array, Array, float, Array]:
+    """Sort the points into cubic buckets, so that a simplex visits only those around it."""
+    dim = points.shape[1]
+    points = _spatial(points)
+    low, extent = points.min(axis=0), np.ptp(points, axis=0)
+    size = max(size, extent.max() / (2000 if dim == 2 else 160))
+    counts = (extent / size).astype(np.int64) + 1
+    bucket = np.ravel_multi_index(tuple(((points - low) / size).astype(np.int64).T), counts)
+    starts = np.concatenate([[0], np.cumsum(np.bincount(bucket, minlength=counts.prod()))])
+    return points, np.argsort(bucket, kind="stable"), starts, low, size, counts
+
+
+@njit(cache=True)
+def _unshared(cells: Array, node_count: int) -> Array:
+    """Chain the facets by their lowest node; two with the same other nodes cancel."""
+    corners = cells.shape[1]
+    alone = np.zeros(cells.size, np.bool_)
+    head = np.full(node_count, -1, np.int64)
+    following = np.empty(cells.size, np.int64)
+    keys = np.empty(cells.size, np.int64)
+    for cell in range(len(cells)):
+        for opposite in range(corners):
+            low, high, total = node_count, -1, 0
+            for corner in range(corners):
+                if corner != opposite:
+                    node = cells[cell, corner]
+                    low, high, total = min(low, node), max(high, node), total + node
+            facet = cell * corners + opposite
+            keys[facet] = total * node_count + high
+            previous, other = -1, head[low]
+            while other >= 0 and keys[other] != keys[facet]:
+                previous, other = other, following[other]
+            if other < 0:
+                alone[facet] = True
+                following[facet], head[low] = head[low], facet
+            else:
+                alone[other] = False
+                if previous < 0:
+                    head[low] = following[other]
+                else:
+                    following[previous] = following[other]
+    return alone
+
+
+Vector = tuple[float, float, float]
+
+
+@njit(inline="always")
+def _between(a: Array, i: int, b: Array, j: int) -> Vector:
+    return b[j, 0] - a[i, 0], b[j, 1] - a[i, 1], b[j, 2] - a[i, 2]
+
+
+@njit
+def _dot(u: Vector, v: Vector) -> float:
+    return u[0] * v[0] + u[1] * v[1] + u[2] * v[2]
+
+
+@njit
+def _cross(u: Vector, v: Vector) -> Vector:
+    return u[1] * v[2] - u[2] * v[1], u[2] * v[0] - u[0] * v[2], u[0] * v[1] - u[1] * v[0]
+
+
+@njit
+def _nearest_in_triangle(uu: float, uv: float, vv: float, pu: float, pv: float) -> Vector:
+    """Minimise |p - s u - t v|^2 - |p|^2 over the triangle; v = 0 makes it a segment."""
+    determinant = uu * vv - uv * uv
+    if determinant > 0:
+        s, t = (vv * pu - uv * pv) / determinant, (uu * pv - uv * pu) / determinant
+        if s >= 0 and t >= 0 and s + t <= 1:
+            return -(s * pu + t * pv), s, t
+    s = min(1.0, max(0.0, pu / uu))
+    best = (s * s * uu - 2 * s * pu, s, 0.0)
+    if determinant > 0:
+        t = min(1.0, max(0.0, pv / vv))
+        if t * t * vv - 2 * t * pv < best[0]:
+            best = (t * t * vv - 2 * t * pv, 0.0, t)
+        t = min(1.0, max(0.0, (pv - pu + uu - uv) / (uu - 2 * uv + vv)))
+        s = 1 - t
+        value = s * s * uu + 2 * s * t * uv + t * t * vv - 2 * (s * pu + t * pv)
+        if value < best[0]:
+            best = (value, s, t)
+    return best
+
+
+@njit(cache=True, error_model="numpy")
+def _scan(
+    nodes: Array,
+    simplices: Array,
+    points: Array,
+    order: Array,
+    starts: Array,
+    low: Array,
+    size: float,
+    counts: Array,
+    reach: float,
+    found: Array,
+    weights: Array,
+) -> None:
+    """With no reach, find the simplex around each point; with one, the nearest within it."""
+    corners = simplices.shape[1]
+    span = np.empty((2, 3), np.int64)
+    for simplex in range(len(simplices)):
+        first = simplices[simplex, 0]
+        for axis in range(3):
+            least = most = nodes[first, axis]
+            for corner in range(1, corners):
+                value = nodes[simplices[simplex, corner], axis]
+                least, most = min(least, value), max(most, value)
+            margin = reach + 1e-7
+            span[0, axis] = max(0, int(np.floor((least - margin - low[axis]) / size)))
+            span[1, axis] = min(counts[axis], int(np.floor((most + margin - low[axis]) / size)) + 1)
+        if span[0, 2] >= span[1, 2]:
+            continue
+        u = _between(nodes, first, nodes, simplices[simplex, 1])
+        v = _between(nodes, first, nodes, simplices[simplex, 2] if corners > 2 else first)
+        w = _between(nodes, first, nodes, simplices[simplex, 3]) if corners > 3 else (0.0, 0.0, 1.0)
+        across_u, across_v, across_w = _cross(v, w), _cross(w, u), _cross(u, v)
+        scale = 1 / _dot(u, across_u)
+        uu, uv, vv = _dot(u, u), _dot(u, v), _dot(v, v)
+        for i in range(span[0, 0], span[1, 0]):
+            for j in range(span[0, 1], span[1, 1]):
+                row = (i * counts[1] + j) * counts[2]
+                for slot in range(starts[row + span[0, 2]], starts[row + span[1, 2]]):
+                    point = order[slot]
+                    p = _between(nodes, first, points, point)
+                    if reach > 0:
+                        r, s, t = _nearest_in_triangle(uu, uv, vv, _dot(p, u), _dot(p, v))
+                        r += _dot(p, p)
+                        hit, rest = r < weights[point, 3], 1 - s - t
+                    else:
+                        s, t = _dot(p, across_u) * scale, _dot(p, across_v) * scale
+                        r = _dot(p, across_w) * scale
+                        rest = 1 - s - t - r
+                        hit = min(min(s, t), min(r, rest)) >= -_TOLERANCE
+                    if hit:
+                        found[point] = simplex
+                        weights[point, 0], weights[point, 1] = rest, s
+                        weights[point, 2], weights[point, 3] = t, r

@@ -1,0 +1,79 @@
+"""The arrays of fit.npz: all that the report needs, so that it can be drawn later."""
+
+import numpy as np
+
+from dotmpi.arrays import Array
+from dotmpi.geometry.domains import Box, Meshed, MeshedBox, facet_nodes
+from dotmpi.geometry.grid import slices
+from dotmpi.inverse.solution import Solution
+from dotmpi.output.result import FORMAT_VERSION
+from dotmpi.problem.assemble import Problem
+from dotmpi.runtime.team import Team
+from dotmpi.tables.tables import Tables
+
+_MOST_TRACES = 64
+_MOST_TRACE_POINTS = 200
+
+
+def summed_sensitivity(team: Team, problem: Problem, tables: Tables) -> Array:
+    """Over the live channels, by voxel. Each rank takes some sources."""
+    total = np.zeros(tables.grid.shape)
+    sources, detectors, bands = tables.channels[problem.live].T
+    for source, band in np.unique(np.column_stack([sources, bands]), axis=0)[
+        team.rank :: team.size
+    ]:
+        window = tables.layout.windows[source]
+        lit = (sources == source) & (bands == band)
+        seen = sum(
+            tables.field(band, detector, window) / reference
+            for detector, reference in zip(detectors[lit], tables.reference[problem.live[lit]])
+        )
+        total[slices(window)] += tables.field(band, source, window) * seen
+    return (team.sum(total) * tables.coverage(tables.grid.whole)).astype(np.float32)
+
+
+def fit_arrays(
+    problem: Problem, tables: Tables, solution: Solution, sensitivity: Array
+) -> dict[str, Array]:
+    probe, optodes, noise = problem.probe, problem.optodes, solution.noise
+    replicas = solution.annealed.replicas
+    shown = sorted({solution.annealed.best, *range(min(len(replicas), _MOST_TRACES))})
+    levels = np.unique(np.linspace(0, len(replicas[0].trace) - 1, _MOST_TRACE_POINTS).astype(int))
+    nodes, facets = _outline(problem, tables)
+    arrays = {
+        "format_version": FORMAT_VERSION,
+        "sources": optodes.positions[0, : optodes.source_count],
+        "detectors": optodes.positions[0, optodes.source_count :],
+        "source_names": probe.source_names,
+        "detector_names": probe.detector_names,
+        "channels": probe.channels[problem.live],
+        "phi": problem.phi,
+        "fitted": solution.fitted + solution.drift,
+        "sigma": np.hypot(noise.base, noise.proportional * solution.fitted),
+        "outliers": noise.outliers,
+        "half_space": problem.is_half_space,
+        "boundary_nodes": nodes,
+        "boundary_facets": facets,
+        "grid_corner": tables.grid.corner,
+        "grid_spacing": tables.grid.spacing,
+        "depth": tables.depth.copy(),
+        "region": problem.medium.labels[tables.material].astype(np.int32),
+        "sensitivity": sensitivity,
+        "replica_ids": shown,
+        "temperatures": [replicas[k].temperatures[levels] for k in shown],
+        "traces": [replicas[k].trace[levels] for k in shown],
+    }
+    valleys = {f"valley_{k}": estimate.valley for k, estimate in enumerate(solution.estimates)}
+    return {name: np.array(values) for name, values in (arrays | valleys).items()}
+
+
+def _outline(problem: Problem, tables: Tables) -> tuple[Array, Array]:
+    """The boundary as segments or triangles; for a half space, that of its tabulated part."""
+    domain = problem.domain
+    if isinstance(domain, Box):
+        ends = tables.grid.covered if domain.is_half_space else np.array([domain.low, domain.high])
+        meshed: Meshed = MeshedBox.build(Box(*ends), list(ends.T))
+    else:
+        meshed = domain
+    used, facets = np.unique(facet_nodes(meshed), return_inverse=True)
+    return meshed.mesh.nodes[used], facets.reshape(-1, domain.dim).astype(np.int32)

@@ -1,0 +1,141 @@
+"""What the user should know about an answer before trusting it, in plain words."""
+
+import numpy as np
+
+from dotmpi.arrays import Array
+from dotmpi.fitting.limits import AXES
+from dotmpi.formats.readings.channels import listing
+from dotmpi.geometry.target import Target
+from dotmpi.inverse.solution import Solution
+from dotmpi.problem.assemble import Problem
+
+_WORST_CHANNELS = 5
+_AGREEING_SHARE = 0.6
+_WILD_SIGMAS = 6
+
+
+def notes(problem: Problem, solution: Solution) -> list[str]:
+    estimates, found = solution.estimates, []
+    if not estimates:
+        evidence = solution.evidence
+        return [
+            "No target is detected: the readings look like noise alone. The best candidate lowers "
+            f"chi squared by {evidence['next_target']:.3g}, where {evidence['price']:.3g} is needed."
+        ]
+    if loose := [str(k) for k, estimate in enumerate(estimates, 1) if not estimate.determined]:
+        which = f" of target {listing(loose)}" if len(estimates) > 1 else ""
+        found.append(
+            f"The data do not determine the size and mua{which}: a small dark target fits as well "
+            "as a large faint one. Rely on position and strength instead."
+        )
+    if problem.case.search.model == "rytov" and solution.model_error > 0.03:
+        found.append(
+            f"The Rytov approximation is off by {solution.model_error:.0%} for this answer, which "
+            'biases size, mua and strength. search.model = "full" removes that.'
+        )
+    return found
+
+
+def warnings(problem: Problem, solution: Solution) -> list[str]:
+    return [
+        *_on_edges(problem, solution),
+        *_disagreement(problem, solution),
+        *_unearned(problem, solution),
+        *_bad_fit(problem, solution),
+    ]
+
+
+def _on_edges(problem: Problem, solution: Solution) -> list[str]:
+    limits, at_edge = solution.limits, dict[str, list[str]]()
+    steps = solution.lattice.step if solution.lattice else None
+    for number, estimate in enumerate(solution.estimates, 1):
+        target = estimate.target
+        names = [
+            *AXES[: len(target.centre)],
+            *["size"] * len(target.size),
+            *["mua"] * len(target.contrast),
+        ]
+        values = np.concatenate([target.centre, target.size, target.contrast])
+        ranges = np.hstack(
+            [limits.centre, np.tile(limits.size, (len(target.size), 1)).T, limits.contrast]
+        )
+        margin = 1e-5 * np.ptp(ranges, axis=0)
+        if steps is not None:
+            margin = np.delete(
+                steps, len(target.centre) + len(target.size) + np.arange(len(target.angles))
+            )
+        reached = (np.abs(values - ranges).min(axis=0) < 0.999 * margin) & (ranges[0] < ranges[1])
+        for name in dict.fromkeys(np.array(names)[reached]):
+            at_edge.setdefault(name, []).append(str(number))
+    return [
+        f"{'target ' + listing(numbers) if len(solution.estimates) > 1 else 'the answer'} sits on "
+        f"the edge of the search range target.{name} = {list(getattr(problem.case.target, name))}; "
+        "the best fit may lie beyond it"
+        for name, numbers in at_edge.items()
+    ]
+
+
+def _disagreement(problem: Problem, solution: Solution) -> list[str]:
+    if problem.case.target.count != 1 or not solution.estimates:
+        return []
+    annealed, limits = solution.annealed, solution.limits
+    best = annealed.replicas[annealed.best]
+    centre = Target.from_values(limits.shape, best.state).centre
+    ceiling = 1.05 * best.cost + 1e-4 * annealed.null_cost
+    agreeing = sum(
+        replica.cost <= ceiling
+        and np.linalg.norm(replica.state[: len(centre)] - centre) < limits.length / 2
+        for replica in annealed.replicas
+    )
+    if agreeing >= _AGREEING_SHARE * len(annealed.replicas):
+        return []
+    advice = "Try more replicas, or more than one target"
+    if problem.case.search.moves == "classic":
+        advice = 'search.moves = "adaptive" searches the same cost better'
+    return [
+        f"the replicas disagree: only {agreeing} of {len(annealed.replicas)} ended at the best "
+        f"answer, so a better one may exist. {advice}"
+    ]
+
+
+def _unearned(problem: Problem, solution: Solution) -> list[str]:
+    wanted, found = problem.case.target.count, len(solution.estimates)
+    weak = [
+        str(k) for k, worth in enumerate(solution.worths, 1) if worth < solution.evidence["price"]
+    ]
+    if not isinstance(wanted, int) or wanted == 1 or not found:
+        return []
+    if found < wanted:
+        return [f"target.count is {wanted}, but there is room or data for only {found}"]
+    return (
+        [f'the data do not need target {listing(weak)}; try target.count = "auto"'] if weak else []
+    )
+
+
+def _bad_fit(problem: Problem, solution: Solution) -> list[str]:
+    noise = solution.noise
+    scores = solution.residual / np.hypot(noise.base, noise.proportional * solution.fitted)
+
+    def named(rows: Array, scale: float = 1.0) -> str:
+        return listing(
+            [
+                f"{problem.probe.channel_name(problem.live[r])} ({scale * scores[r]:+.1f} sigma)"
+                for r in rows
+            ]
+        )
+
+    worst, found = np.argsort(-np.abs(scores), kind="stable"), []
+    if noise.misfits:
+        found.append(
+            f"the model does not fit: the residual is {noise.excess:.1f} times the stated noise, "
+            f"and the intervals are widened to match. The worst channels are "
+            f"{named(worst[:_WORST_CHANNELS], noise.excess)}. Check the medium, the convention, "
+            "the shape and the count, or see the [fit] keys"
+        )
+    if len(noise.outliers):
+        found.append(f"the robust loss set aside {named(noise.outliers)}")
+    elif not noise.misfits and len(wild := worst[np.abs(scores[worst]) > _WILD_SIGMAS]):
+        found.append(
+            f'some channels fit badly: {named(wild)}. See fit.loss = "robust" and data.exclude'
+        )
+    return found

@@ -1,0 +1,166 @@
+"""Building the domain that a case's [domain] table describes, and choosing its resolution."""
+
+from dataclasses import fields, replace
+
+import numpy as np
+
+from dotmpi.arrays import Array
+from dotmpi.case.schema import Case
+from dotmpi.formats.meshset import CellProperties, MeshSet
+from dotmpi.geometry import generate
+from dotmpi.geometry.domains import Box, Domain, MeshDomain
+from dotmpi.geometry.mesh import Mesh
+from dotmpi.problem.medium import Medium, build_medium
+from dotmpi.problem.memory import require_memory_for_mesh
+
+_KEYS_OF_KIND = {
+    "box": {"min", "max", "layers", "layers_from", "spacing", "order"},
+    "cylinder": {"min", "max", "radius", "height", "centre", "spacing", "order"},
+    "halfspace": set(),
+    "mesh": {"file", "refine", "order"},
+}
+_KEYS_OF_ALL = {"kind", "dim", "voxel", "optodes", "unit"}
+_MOST_QUADRATIC_UNKNOWNS = 600_000  # beyond this a file's mesh gets linear elements by default
+_COARSE_EDGE = {1: 0.5, 2: 1.2}  # in decay lengths, by order
+
+
+def read_domain_files(case: Case) -> MeshSet | None:
+    keys = case.domain
+    for entry in fields(keys):
+        applies = entry.name in _KEYS_OF_ALL | _KEYS_OF_KIND[keys.kind]
+        if getattr(keys, entry.name) is not None and not applies:
+            raise case.error(f"domain.{entry.name}", f'does not apply to kind = "{keys.kind}"')
+    if keys.kind != "mesh":
+        if keys.unit not in (None, "mm") and keys.optodes is None:
+            raise case.error("domain.unit", "applies to files; the case's own lengths are mm")
+        return None
+    if keys.file is None:
+        raise case.error("domain.file", "is missing: name the mesh file")
+    from dotmpi.formats.meshes import read_mesh_set
+
+    return read_mesh_set(keys.file, keys.unit or "mm", keys.optodes)
+
+
+def build_domain(
+    case: Case, files: MeshSet | None, wavelengths: tuple[float, ...]
+) -> tuple[Case, Domain, Medium]:
+    """The domain and its medium, and the case with the mesh's settings filled in."""
+    keys = case.domain
+    own, domain = None, None
+    if files is not None:
+        order = keys.order or _order_for(files, keys.refine or 0)
+        keys = replace(keys, unit=keys.unit or "mm", refine=keys.refine or 0, order=order)
+        mesh, own = _refined(replace(case, domain=keys), files)
+        domain = MeshDomain.build(mesh)
+    box = None if domain else _bounding_box(case)
+    found = domain or box
+    assert found is not None
+    if keys.dim not in (None, found.dim):
+        raise case.error("domain.dim", f"is {keys.dim}, but the domain is {found.dim}D")
+    medium = build_medium(case, found, own, files.region_names if files else {}, wavelengths)
+    if box is not None and not box.is_half_space:
+        order = keys.order or 2
+        spacing = keys.spacing or _spacing_for(box, medium, order, keys.kind == "cylinder")
+        keys = replace(keys, order=order, spacing=spacing)
+        nodes = float(np.prod((box.high - box.low) / spacing + 1))
+        require_memory_for_mesh(case, "domain.spacing", nodes * order**box.dim, box.dim, order)
+        if keys.kind == "cylinder":
+            found = MeshDomain.build(_cylinder(box, spacing))
+            medium = build_medium(case, found, None, {}, wavelengths)
+    return replace(case, domain=keys), found, medium
+
+
+def coarseness(mesh: Mesh, medium: Medium, low: Array, high: Array) -> float:
+    """The typical edge, in decay lengths, of the cells within a box."""
+    first, second = mesh.nodes[mesh.cells[:, 0]], mesh.nodes[mesh.cells[:, 1]]
+    inside = ((first >= low) & (first <= high)).all(axis=1)
+    inside |= not inside.any()
+    lengths = np.sqrt(medium.diffusion / medium.mua).min(axis=0)[medium.materials(mesh)[inside]]
+    return float(np.median(np.linalg.norm((first - second)[inside], axis=1) / lengths))
+
+
+def coarse_mesh_warnings(case: Case, edge: float) -> list[str]:
+    keys = case.domain
+    if edge <= _COARSE_EDGE[keys.order or 2]:
+        return []
+    remedy = "a smaller domain.spacing"
+    if keys.kind == "mesh":
+        remedy = f"domain.refine = {(keys.refine or 0) + 1}"
+    if keys.order == 1:
+        remedy = f"domain.order = 2 or {remedy}"
+    return [
+        f"the mesh is coarse for this medium: a typical edge near the optodes is {edge:.2g} "
+        f"decay lengths, so readings may be off by several per cent. Set {remedy}"
+    ]
+
+
+def _bounding_box(case: Case) -> Box:
+    keys = case.domain
+    if keys.kind == "halfspace":
+        if keys.dim is None:
+            raise case.error("domain.dim", "is missing: a half space is 2 or 3 dimensional")
+        return Box.half_space(keys.dim)
+    if keys.radius is not None:
+        if keys.min or keys.max:
+            raise case.error("domain.radius", "give radius and height, or min and max, not both")
+        half = np.array([keys.radius] * 2 + ([keys.height / 2] if keys.height else []))
+        if keys.centre and len(keys.centre) != len(half):
+            raise case.error("domain.centre", "takes 3 numbers with a height, and 2 without")
+        centre = np.array(keys.centre or 0.0)
+        return Box(centre - half, centre + half)
+    if keys.min is None or keys.max is None:
+        other = " (or give radius and height)" if keys.kind == "cylinder" else ""
+        raise case.error("domain.min" if keys.min is None else "domain.max", f"is missing{other}")
+    low, high = np.array(keys.min), np.array(keys.max)
+    if len(low) != len(high) or (high - low < 1e-3).any():
+        raise case.error("domain.max", "must have as many numbers as domain.min, each larger")
+    depths = np.cumsum(keys.layers or [])
+    if len(depths) and depths[-1] >= high[-1] - low[-1]:
+        raise case.error("domain.layers", "must leave room: the last layer is what remains")
+    down = keys.layers_from != "min"
+    return Box(low, high, tuple((high[-1] - depths if down else low[-1] + depths).tolist()), down)
+
+
+def _spacing_for(box: Box, medium: Medium, order: int, curved: bool) -> float:
+    # A plain box needs the least: its elements carry only the field's smooth remainder.
+    plain = medium.is_homogeneous and not curved
+    in_decay_lengths = 0.25 if box.dim == 2 else 0.76 if plain else 0.7
+    widest = np.sort(box.high - box.low)[1] / (24 if box.dim == 2 else 8)
+    spacing = min(in_decay_lengths * medium.decay_lengths[0], widest) / (1 if order == 2 else 3)
+    return float(f"{spacing:.3g}")
+
+
+def _cylinder(box: Box, spacing: float) -> Mesh:
+    """The cylinder along z, or the disk, that fits in `box`; finer toward its rim."""
+    centre, half = (box.low + box.high) / 2, (box.high - box.low) / 2
+    radius = half[:2].max()
+    rim = generate.Focus(np.array([radius]), np.array([radius]), 0.6 * spacing)
+    disk = generate.disk_mesh(generate.graded_axis([0, radius], spacing, [rim], 0), spacing)
+    disk = replace(disk, nodes=centre[:2] + disk.nodes * half[:2] / radius)
+    if box.dim == 2:
+        return disk
+    return generate.extrude(disk, generate.graded_axis([box.low[2], box.high[2]], spacing, [], 2))
+
+
+def _order_for(files: MeshSet, refinements: int) -> int:
+    """TOAST and NIRFAST sets get their own codes' linear elements."""
+    unknowns = len(files.mesh.nodes) * 2 ** (files.mesh.dim * (refinements + 1))
+    peer = files.convention in ("toast", "nirfast")
+    return 1 if peer or unknowns > _MOST_QUADRATIC_UNKNOWNS else 2
+
+
+def _refined(case: Case, files: MeshSet) -> tuple[Mesh, CellProperties | None]:
+    mesh, own = files.mesh, files.properties
+    times, order = case.domain.refine or 0, case.domain.order or 1
+    children = 2 ** (mesh.dim * times)
+    unknowns = len(mesh.nodes) * children * order**mesh.dim
+    require_memory_for_mesh(
+        case, "domain.refine" if times else "domain.file", unknowns, mesh.dim, order
+    )
+    for _ in range(times):
+        mesh = generate.refine(mesh)
+    if own is not None and times:
+        parts = {name: getattr(own, name) for name in ("mua", "n", "diffusion", "musp")}
+        spread = {k: np.repeat(v, children, axis=-1) for k, v in parts.items() if v is not None}
+        own = replace(own, **spread)  # type: ignore[arg-type]
+    return mesh, own

@@ -1,0 +1,125 @@
+"""Putting the optodes where they act: on the surface, or a little under it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dotmpi.arrays import Array
+from dotmpi.case.schema import Case
+from dotmpi.errors import InputError
+from dotmpi.geometry.domains import Box, Domain
+from dotmpi.probe import Probe
+from dotmpi.problem.medium import Medium
+
+_WORTH_REPORTING = 0.05  # mm of projection
+_UNIT_ADVICE = "Check that the positions and the domain share a unit (data.unit, domain.unit)"
+
+
+@dataclass(frozen=True)
+class Optodes:
+    """The sources, then the detectors."""
+
+    positions: Array  # (bands, optodes, dim): a depth of 1/musp depends on the band
+    widths: Array  # Gaussian standard deviations; 0 for a point
+    projected: Array  # how far each was moved to reach the surface
+    materials: Array  # of the tissue at each
+    source_count: int
+
+    def __len__(self) -> int:
+        return len(self.widths)
+
+    def pairs(self, probe: Probe) -> Array:
+        """Each channel's two optodes."""
+        return probe.channels[:, :2] + [0, self.source_count]
+
+
+def fit_dimension(probe: Probe, domain: Domain, file: str) -> Probe:
+    """A flat probe lies on a half space's surface, and z = 0 is dropped in 2D."""
+    given = probe.sources.shape[1]
+    if given == domain.dim:
+        return probe
+    everything = np.vstack([probe.sources, probe.detectors])
+    if given == 3 and not np.ptp(everything[:, 2]):
+        return replace(probe, sources=probe.sources[:, :2], detectors=probe.detectors[:, :2])
+    if given == 2 and isinstance(domain, Box) and domain.is_half_space:
+        lifted = np.column_stack([everything, np.zeros(len(everything))])
+        count = len(probe.sources)
+        return replace(probe, sources=lifted[:count], detectors=lifted[count:])
+    lacking = "; the columns sz and dz are missing" if given == 2 else ""
+    raise InputError(f"{file}: the optodes are {given}D, but the domain is {domain.dim}D{lacking}")
+
+
+def place_optodes(
+    case: Case, probe: Probe, domain: Domain, medium: Medium, file: str
+) -> tuple[Optodes, list[str]]:
+    keys = case.optodes
+    given = np.vstack([probe.sources, probe.detectors])
+    names = [f"source {name}" for name in probe.source_names]
+    names += [f"detector {name}" for name in probe.detector_names]
+    depth, feet, inward = domain.surface(given)
+    if (far := np.flatnonzero(depth < -keys.tolerance)).size:
+        worst = far[depth[far].argmin()]
+        others = f", and {len(far) - 1} more are too far out" if len(far) > 1 else ""
+        raise InputError(
+            f"{file}: {names[worst]} at {_point(given[worst])} lies {-depth[worst]:.3g} mm outside "
+            f"the domain{others}. {_UNIT_ADVICE}, or raise optodes.tolerance."
+        )
+    is_source = np.arange(len(given)) < len(probe.sources)
+    materials = _materials_at(domain, medium, feet + 1e-3 * inward)
+    insets = np.where(
+        is_source,
+        _inset(keys.source_depth, medium, materials),
+        _inset(keys.detector_depth, medium, materials),
+    )
+    near = depth <= keys.tolerance
+    moved = (depth < 0) | (near & (keys.project | insets.any(axis=0)))
+    positions = np.where(moved[:, None], feet + insets[..., None] * inward, given)
+    projected = np.where(moved, np.abs(depth), 0)
+
+    widths = np.where(is_source, keys.source_width or 0.0, keys.detector_width)
+    if keys.source_width is None and probe.source_widths is not None:
+        widths[is_source] = probe.source_widths
+    optodes = Optodes(positions, widths, projected, materials, len(probe.sources))
+    _refuse_coincident(probe, optodes, file)
+
+    warnings = []
+    if projected.max() > _WORTH_REPORTING:
+        warnings.append(
+            f"{(projected > _WORTH_REPORTING).sum()} optodes were projected onto the surface, "
+            f"by up to {projected.max():.2f} mm ({names[projected.argmax()]})"
+        )
+    if not near.all():
+        warnings.append(
+            f"{(~near).sum()} optodes lie far inside the tissue and act there, the deepest "
+            f"{depth.max():.3g} mm ({names[depth.argmax()]}). {_UNIT_ADVICE}"
+        )
+    return optodes, warnings
+
+
+def _materials_at(domain: Domain, medium: Medium, points: Array) -> Array:
+    if isinstance(domain, Box):
+        return domain.layer_at(points) - 1
+    return medium.materials(domain.mesh)[domain.locate(points, 1.0).cells]
+
+
+def _inset(depth: float | str | None, medium: Medium, materials: Array) -> Array:
+    musp, mua = medium.musp[:, materials], medium.mua[:, materials]
+    if isinstance(depth, str):
+        return 1 / (musp + mua if depth == "transport" else musp)
+    return np.full(musp.shape, depth or 0.0)
+
+
+def _refuse_coincident(probe: Probe, optodes: Optodes, file: str) -> None:
+    first, second = optodes.pairs(probe).T
+    apart = np.linalg.norm(optodes.positions[0, first] - optodes.positions[0, second], axis=1)
+    together = (apart < 1e-6) & (optodes.widths[first] + optodes.widths[second] == 0)
+    if together.any():
+        raise InputError(
+            f"{file}: channel {probe.channel_name(int(together.argmax()))} has its source and "
+            "detector at one point, where the reading is infinite. Leave it out with "
+            "data.exclude or data.separation."
+        )
+
+
+def _point(point: Array) -> str:
+    return "(" + ", ".join(f"{value:g}" for value in point) + ")"

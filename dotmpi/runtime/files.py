@@ -1,0 +1,77 @@
+"""Writing files so that a reader sees the old one or the new one, never half of either."""
+
+import errno
+import fcntl
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO
+
+from dotmpi.errors import DotmpiError, InputError
+
+
+@contextmanager
+def explained(path: Path) -> Iterator[None]:
+    """Turn a failure to write `path` into a message."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise DotmpiError(_disk_full(path)) from None
+        raise InputError(f"{path}: cannot write there: {error.strerror or error}") from None
+
+
+def require_space(path: Path, size: int) -> None:
+    free = shutil.disk_usage(path.parent).free
+    if free < size:
+        raise DotmpiError(
+            _disk_full(path, f" ({size / 1e6:.1f} MB needed, {free / 1e6:.1f} MB free)")
+        )
+
+
+def partial_name(path: Path) -> Path:
+    return path.with_name(f".{path.name}.partial")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A name beside `path` to write to. It takes the place of `path` on success."""
+    partial = partial_name(path)
+    try:
+        with explained(path):
+            yield partial
+            partial.replace(path)
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def claim_folder(folder: Path) -> IO[str]:
+    """Make `folder` and keep other jobs out until the returned file closes or we die."""
+    with explained(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        if not os.access(folder, os.W_OK):
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+        lock = (folder / ".lock").open("a")
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        lock.close()
+        raise InputError(
+            f"{folder}: another dotmpi job is working in this folder. "
+            "Wait for it, or choose another with -o."
+        ) from None
+    except OSError as error:
+        # Some cluster file systems are mounted without locks; that must not stop a job.
+        if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
+            raise
+    return lock
+
+
+def _disk_full(path: Path, detail: str = "") -> str:
+    return (
+        f"{path}: the disk or quota is full{detail}. Earlier results are intact; "
+        "free some space and run the same command again."
+    )

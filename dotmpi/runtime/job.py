@@ -1,0 +1,173 @@
+"""Spreading resumable pieces of work over the ranks, with progress and accounts."""
+
+import resource
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, Protocol, TypeVar
+
+from dotmpi.errors import Stopped
+from dotmpi.runtime.checkpoint import Checkpoint, Record
+from dotmpi.runtime.files import claim_folder
+from dotmpi.runtime.stopping import StopRule
+from dotmpi.runtime.team import Comm, Team, agree
+
+
+class HasWarnings(Protocol):
+    @property
+    def warnings(self) -> tuple[str, ...]: ...
+
+
+T = TypeVar("T")
+P = TypeVar("P", bound=HasWarnings)
+
+_PROGRESS_SECONDS = 2.0
+
+
+class Job:
+    """One command's ranks, checkpoint and voice. Results never depend on the rank count."""
+
+    def __init__(self, team: Team, stop: StopRule | None = None, quiet: bool = False) -> None:
+        self.team = team
+        self.stop = stop or StopRule()
+        self.checkpoint: Checkpoint | None = None
+        self.warnings: list[str] = []
+        self.stages: dict[str, dict[str, Any]] = {}
+        self._quiet = quiet
+        self._last_spoke = time.monotonic()
+
+    def say(self, message: str) -> None:
+        if self.team.is_root and not self._quiet:
+            print(message, file=sys.stderr, flush=True)
+        self._last_spoke = time.monotonic()
+
+    def progress(self, message: str) -> None:
+        """As `say`, but only when the job has been silent for a while."""
+        if time.monotonic() - self._last_spoke > _PROGRESS_SECONDS:
+            self.say(f"  {message}")
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+            self.say(f"warning: {message}")
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Account for a stage's time, each rank's share of it, and its traffic."""
+        team = self.team
+        started = time.perf_counter()
+        waited, serial, sent = team.waiting_seconds, team.serial_seconds, team.bytes_sent
+        yield
+        serial = team.serial_seconds - serial
+        busy = time.perf_counter() - started - (team.waiting_seconds - waited) - serial
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        ranks = team.gather((busy, serial, team.bytes_sent - sent, peak))
+        seconds = time.perf_counter() - started
+        self.stages[name] = {
+            "seconds": round(seconds, 4),
+            "serial_seconds": round(ranks[0][1], 4),
+            "busy_seconds": [round(rank[0], 4) for rank in ranks],
+            "bytes_sent": [rank[2] for rank in ranks],
+            "peak_megabytes": [round(rank[3]) for rank in ranks],
+        }
+        self.say(f"{name}: {seconds:.2f} s")
+
+    def read_input(self, read: Callable[[], P]) -> P:
+        """Read on the root alone, share what it read, and pass on its warnings."""
+        with self.stage("input"):
+            problem = self.team.publish(read)
+            for warning in problem.warnings:
+                self.warn(warning)
+        return problem
+
+    @contextmanager
+    def working_in(self, folder: Path) -> Iterator[None]:
+        """Keep other jobs out of `folder`."""
+        with ExitStack() as held:
+            self.team.on_root(lambda: held.enter_context(claim_folder(folder)) is None)
+            yield
+
+    @contextmanager
+    def saving_to(self, checkpoint: Checkpoint) -> Iterator[None]:
+        if notice := self.team.on_root(checkpoint.open):
+            self.say(notice)
+        self.checkpoint = checkpoint
+        try:
+            yield
+        finally:
+            self.checkpoint = None
+
+    def compile_first(self, exercise: Callable[[], object]) -> None:
+        """Let the root run some kernels before the others do: numba's cache has no lock."""
+        self.team.on_root(lambda: exercise() is None)
+
+    def step(self, name: str, work: Callable[[], Record]) -> Record:
+        """Collective `work`, done once: a resumed job gets the saved record instead."""
+        checkpoint = self.checkpoint
+        if checkpoint is None:
+            return work()
+        record = self.team.on_root(lambda: checkpoint.load(name))
+        if record is None:
+            done = record = work()
+            self.team.on_root(lambda: checkpoint.save(name, done))
+        return record
+
+    def share_out(
+        self,
+        name: str,
+        count: int,
+        work: Callable[[int], Record],
+        group: tuple[Comm, int, int] | None = None,
+    ) -> dict[int, Record]:
+        """Do this rank's part of `count` resumable pieces, and return those alone.
+
+        With `group` (communicator, index, number of groups) a piece is the work of a whole
+        group, and its first rank keeps the record.
+        """
+        comm, index, workers = group or (None, self.team.rank, self.team.size)
+        keeps = comm is None or comm.rank == 0
+
+        def anyone(flag: bool) -> bool:
+            return flag if comm is None else agree(comm, flag)
+
+        records = {}
+        unfinished = False
+        for piece in range(index, count, workers):
+            label = f"{name.replace(' ', '-')}-{piece}"
+            record = self.checkpoint.load(label) if self.checkpoint and keeps else None
+            if not anyone(record is not None):
+                if unfinished := anyone(self._must_stop()):
+                    break
+                record = work(piece)
+                if self.checkpoint and keeps:
+                    self.checkpoint.save(label, record)
+                self.progress(f"{name}: {min(count, piece + workers)} of {count}")
+            if keeps and record is not None:
+                records[piece] = record
+        self._stop_if(unfinished)
+        return records
+
+    def spread(self, name: str, count: int, work: Callable[[int], Record]) -> list[Record]:
+        """As `share_out`, but every rank gets every record."""
+        return self.collect(self.share_out(name, count, work))
+
+    def map(self, count: int, work: Callable[[int], T]) -> list[T]:
+        """Share out pieces too small to be worth saving; every rank gets every value."""
+        pieces = range(self.team.rank, count, self.team.size)
+        return self.collect({piece: work(piece) for piece in pieces})
+
+    def collect(self, mine: dict[int, T]) -> list[T]:
+        everyone = {key: value for part in self.team.gather(mine) for key, value in part.items()}
+        return [everyone[key] for key in sorted(everyone)]
+
+    def stop_if_due(self) -> None:
+        self._stop_if(self._must_stop())
+
+    def _must_stop(self) -> bool:
+        return self.stop.due() and self.checkpoint is not None
+
+    def _stop_if(self, flag: bool) -> None:
+        if self.team.any(flag):
+            raise Stopped("stopped early with the work so far saved; run the same command again")

@@ -1,0 +1,215 @@
+"""All communication between ranks."""
+
+import math
+import os
+import pickle
+import socket
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, NoReturn, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from dotmpi.arrays import Array
+from dotmpi.errors import DotmpiError
+
+T = TypeVar("T")
+Comm = Any
+
+_SHARED_FROM_BYTES = 1 << 20
+_MESSAGE_BYTES = 1 << 30  # MPI counts are 32-bit
+_ALIGNMENT = 64
+_PATIENCE_SECONDS = 3.0
+
+
+def world() -> Comm:
+    return MPI.COMM_WORLD
+
+
+class Team:
+    """The ranks of one communicator. Every method is collective."""
+
+    def __init__(self, comm: Comm) -> None:
+        self.comm = comm.Dup()
+        self.rank: int = self.comm.rank
+        self.size: int = self.comm.size
+        self.node = self.comm.Split_type(MPI.COMM_TYPE_SHARED, key=self.rank)
+        self._leaders = self.comm.Split(0 if self.node.rank == 0 else MPI.UNDEFINED, self.rank)
+        self._after_error = self.comm.Dup()
+        self._windows: list[Any] = []
+        # Ranks that share cores must sleep while they wait, or they starve those with work.
+        self._crowded = self.node.size > (os.cpu_count() or 1)
+        self.bytes_sent = 0
+        self.serial_seconds = 0.0
+        self.waiting_seconds = 0.0
+
+    @property
+    def is_root(self) -> bool:
+        return self.rank == 0
+
+    def close(self) -> None:
+        """Free the communicators and shared memory. Published arrays die here."""
+        self.release(0)
+        for comm in (self._after_error, self._leaders, self.node, self.comm):
+            if comm != MPI.COMM_NULL:
+                comm.Free()
+
+    def all_arrive(self) -> bool:
+        """After an error: whether every rank has one too. If not, the others are still at work."""
+        request = self._after_error.Ibarrier()
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while not request.Test():
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.002)
+        return True
+
+    def wait_for_all(self) -> None:
+        started = time.perf_counter()
+        if self._crowded:
+            request = self.comm.Ibarrier()
+            while not request.Test():
+                time.sleep(0.002)
+        else:
+            self.comm.Barrier()
+        self.waiting_seconds += time.perf_counter() - started
+
+    def on_root(self, work: Callable[[], T]) -> T:
+        """Do `work` on the root alone. Every rank gets a copy of its value, or its error."""
+        packed = pickle.dumps(self._root_value(work))
+        self.bytes_sent += len(packed) * self.is_root
+        return pickle.loads(self.comm.bcast(packed))
+
+    def publish(self, work: Callable[[], T]) -> T:
+        """As `on_root`, but each node holds one read-only copy of the value's large arrays."""
+        value = self._root_value(work)
+        if self.size == 1:
+            return value
+        large: list[Any] = []
+
+        def stays_inline(buffer: pickle.PickleBuffer) -> bool:
+            if buffer.raw().nbytes < _SHARED_FROM_BYTES:
+                return True
+            large.append(np.frombuffer(buffer.raw(), np.uint8))
+            return False
+
+        packed = pickle.dumps(value, protocol=5, buffer_callback=stays_inline)
+        packed, sizes = self.comm.bcast((packed, [len(buffer) for buffer in large]))
+        self.bytes_sent += (len(packed) + sum(sizes)) * self.is_root
+        del value
+        views = self._shared_views(sizes)
+        for view in views:
+            if self.is_root:
+                view[:] = large.pop(0)
+            if self.node.rank == 0:
+                for start in range(0, len(view), _MESSAGE_BYTES):
+                    self._leaders.Bcast(view[start : start + _MESSAGE_BYTES])
+        self.wait_for_all()
+        return pickle.loads(packed, buffers=views)
+
+    def mark(self) -> int:
+        """A point to which `release` can later roll shared memory back."""
+        return len(self._windows)
+
+    def release(self, mark: int) -> None:
+        while len(self._windows) > mark:
+            self._windows.pop().Free()
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value, in rank order, on every rank."""
+        packed = pickle.dumps(value)
+        self.bytes_sent += len(packed)
+        self.wait_for_all()
+        return [pickle.loads(part) for part in self.comm.allgather(packed)]
+
+    def gather_on_root(self, value: T) -> list[T]:
+        """As `gather`, but the other ranks get an empty list."""
+        packed = pickle.dumps(value)
+        self.bytes_sent += len(packed) * (not self.is_root)
+        self.wait_for_all()
+        return [pickle.loads(part) for part in self.comm.gather(packed) or []]
+
+    def sum(self, part: Array) -> Array:
+        self.bytes_sent += part.nbytes
+        self.wait_for_all()
+        self.comm.Allreduce(MPI.IN_PLACE, part)
+        return part
+
+    def any(self, flag: bool) -> bool:
+        self.wait_for_all()
+        return bool(self.comm.allreduce(flag, op=MPI.LOR))
+
+    def lowest(self, costs: dict[int, float]) -> int:
+        """The key of the lowest cost on any rank; the lowest key wins a tie."""
+        # A NaN can win MINLOC, so it competes as infinity.
+        entries = [(math.inf if math.isnan(cost) else cost, key) for key, cost in costs.items()]
+        mine = min(entries, default=(math.inf, sys.maxsize))
+        return int(self.comm.allreduce(mine, op=MPI.MINLOC)[1])
+
+    def split(self, groups: int) -> tuple[Comm, int]:
+        """This rank's communicator and index among `groups` runs of neighbouring ranks."""
+        index = self.rank * groups // self.size
+        return self.comm.Split(index, self.rank), index
+
+    def _root_value(self, work: Callable[[], T]) -> T:
+        value: Any = None
+        failure = None
+        if self.is_root:
+            started = time.perf_counter()
+            try:
+                value = work()
+            except DotmpiError as error:
+                failure = error
+            self.serial_seconds += time.perf_counter() - started
+        self.wait_for_all()
+        failure = self.comm.bcast(failure)
+        if failure is not None:
+            raise failure
+        return value
+
+    def _shared_views(self, sizes: list[int]) -> list[Array]:
+        if not sizes:
+            return []
+        starts = np.cumsum([0] + [size + -size % _ALIGNMENT for size in sizes])
+        total = int(starts[-1])
+        try:
+            window = MPI.Win.Allocate_shared(total * (self.node.rank == 0), 1, comm=self.node)
+        except MPI.Exception as error:
+            raise DotmpiError(
+                f"{socket.gethostname()} cannot give {total / 1e6:.0f} MB of shared memory "
+                f"({error}). Enlarge /dev/shm, or run one rank a node."
+            ) from None
+        self._windows.append(window)
+        memory = np.frombuffer(window.Shared_query(0)[0], np.uint8)
+        return [memory[start : start + size] for start, size in zip(starts, sizes)]
+
+
+def agree(comm: Comm, flag: bool) -> bool:
+    """Whether `flag` is set on any rank."""
+    return bool(comm.allreduce(flag, op=MPI.LOR))
+
+
+def from_root(work: Callable[[], T]) -> T:
+    """`Team.on_root` for the world, where there is no team yet."""
+    outcome: Any = None
+    if world().rank == 0:
+        try:
+            outcome = work()
+        except DotmpiError as error:
+            outcome = error
+    outcome = world().bcast(outcome)
+    if isinstance(outcome, DotmpiError):
+        raise outcome
+    return outcome
+
+
+def abort(comm: Comm, message: str, status: int) -> NoReturn:
+    """End the whole job from this rank. Of several that fail together, the lowest speaks."""
+    time.sleep(min(0.3 * comm.rank, 3.0) * (comm.size > 1))
+    print(message, file=sys.stderr, flush=True)
+    if comm.size > 1:
+        comm.Abort(status)
+    # Half-open files and solvers may never close.
+    os._exit(status)

@@ -1,0 +1,1 @@
+"""The full model: the Lippmann-Schwinger equation, solved inside the targets."""

@@ -1,0 +1,1 @@
+"""The global search: simulated annealing of one target under the Rytov approximation."""

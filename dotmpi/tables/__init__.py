@@ -1,0 +1,1 @@
+"""Green's functions on a voxel grid: computing, storing and sampling them."""

@@ -1,0 +1,141 @@
+"""Getting a problem's tables: from their file where it fits, and otherwise by solving."""
+
+from pathlib import Path
+
+import numpy as np
+
+from dotmpi.arrays import Array
+from dotmpi.errors import DotmpiError, InputError
+from dotmpi.forward.greens import Greens, HalfSpaceGreens
+from dotmpi.forward.readings import gather_readings
+from dotmpi.geometry.domains import Box, Location, Meshed
+from dotmpi.problem.assemble import Problem
+from dotmpi.runtime import files
+from dotmpi.runtime.checkpoint import Checkpoint, Record, fingerprint
+from dotmpi.runtime.job import Job
+from dotmpi.tables import store
+from dotmpi.tables.tables import DEPTH_VOXELS, Tables
+
+TABLES_NAME = "tables.h5"
+
+
+def tables_identity(problem: Problem) -> str:
+    """A digest of everything that the tables depend on, and nothing else."""
+    domain, medium, keys = problem.domain, problem.medium, problem.case.domain
+    if isinstance(domain, Box):
+        geometry: tuple[object, ...] = (domain.low, domain.high, domain.interfaces, keys.spacing)
+    else:
+        geometry = (domain.mesh.nodes, domain.mesh.cells, medium.cell_materials)
+    optodes = problem.optodes
+    nodal_spots = bool(optodes.widths.any()) and problem.case.medium.convention == "toast"
+    # Rounded, so that another machine's last bits do not count as a change.
+    rounded = [part.astype(np.float32) for part in (medium.mua, medium.diffusion, medium.zeta)]
+    return fingerprint(
+        *geometry, keys.order, *rounded, optodes.positions.round(7) + 0.0, optodes.widths,
+        nodal_spots, problem.probe.channels.astype(np.int64), keys.voxel, problem.layout.windows,
+    )  # fmt: skip
+
+
+def obtain_tables(job: Job, problem: Problem, output: Path, shared: Path | None = None) -> Tables:
+    """Reuse `shared`, which must fit, or the output folder's tables, which are remade if not."""
+    identity = job.team.on_root(lambda: tables_identity(problem))
+    path = shared or output / TABLES_NAME
+
+    def reuse() -> Tables | tuple[str, bool] | None:
+        if not path.exists():
+            if shared:
+                raise InputError(f"{path}: no such file; `dotmpi table` makes it")
+            return None
+        try:
+            return store.read_tables(path, problem, identity)
+        except store.Unusable as unusable:
+            if shared:
+                raise InputError(f"{path} {unusable}; `dotmpi table` makes it anew") from None
+            return f"{path} {unusable}: computing it anew", unusable.damaged
+
+    found = job.team.publish(reuse)
+    if isinstance(found, Tables):
+        job.say(f"reusing {path}")
+        return found
+    if found:
+        job.say(("warning: " if found[1] else "") + found[0])
+    return _make_tables(job, problem, path, identity)
+
+
+def _make_tables(job: Job, problem: Problem, path: Path, identity: str) -> Tables:
+    team, partial = job.team, files.partial_name(path)
+
+    def check_space() -> None:
+        with files.explained(path):
+            partial.unlink(missing_ok=True)
+            files.require_space(path, store.file_bytes(problem))
+
+    def read_back() -> Tables:
+        try:
+            return store.read_tables(partial, problem, identity)
+        except store.Unusable as unusable:
+            partial.unlink()
+            raise DotmpiError(f"{path} {unusable} as soon as written; is the disk full?") from None
+
+    team.on_root(check_space)
+    checkpoint = Checkpoint(path.parent, "tables", identity)
+    with job.stage("Green's functions"), job.saving_to(checkpoint):
+        solve = _closed_forms if problem.is_half_space else _finite_elements
+        records, depth, material = solve(job, problem)
+        reference = gather_readings(job, problem, len(problem.optodes), records, "readings")
+    with job.stage("tables"):
+        team.on_root(check_space)
+        fields = {key: record["log_values"] for key, record in records.items()}
+        store.write_greens(team, partial, problem, identity, fields, reference, depth, material)
+        del fields, records
+        tables = team.publish(read_back)
+        if store.sensitivity_bytes(problem):
+            store.write_sensitivities(team, partial, tables)
+        team.wait_for_all()
+        team.on_root(lambda: (partial.replace(path), checkpoint.discard()))
+    return tables
+
+
+def _solve_one(greens: Greens, problem: Problem, key: int) -> Record:
+    return greens.field(*divmod(key, len(problem.optodes)))._asdict()
+
+
+def _closed_forms(job: Job, problem: Problem) -> tuple[dict[int, Record], Array, Array]:
+    greens, grid = HalfSpaceGreens(problem), problem.layout.grid
+    count = problem.probe.bands * len(problem.optodes)
+    records = job.share_out("closed forms", count, lambda key: _solve_one(greens, problem, key))
+    reach = DEPTH_VOXELS * grid.spacing.max()
+    depth = np.broadcast_to(grid.axes()[-1].clip(-reach, reach).astype(np.float32), grid.shape)
+    return records, depth, np.zeros(grid.shape, np.int32)
+
+
+def _finite_elements(job: Job, problem: Problem) -> tuple[dict[int, Record], Array, Array]:
+    from dotmpi.forward.fem import Discretisation, FemGreens, solver_groups
+    from dotmpi.forward.plan import build_space
+
+    team, grid = job.team, problem.layout.grid
+    mark = team.mark()
+    parts = team.publish(lambda: Discretisation.build(problem, build_space(problem)))
+    voxels = _locate_voxels(job, problem, parts.space.meshed)
+    count = problem.probe.bands * len(problem.optodes)
+    with solver_groups(job, problem, parts.space.size, count) as (plan, group):
+        greens = FemGreens(problem, parts, plan, group[0], voxels)
+        records = job.share_out("solves", count, lambda k: _solve_one(greens, problem, k), group)
+        greens.close()
+    depth = voxels.depth.astype(np.float32).reshape(grid.shape)
+    materials = problem.medium.materials(parts.space.meshed.mesh)
+    material = materials[voxels.cells].astype(np.int32).reshape(grid.shape)
+    team.release(mark)
+    return records, depth, material
+
+
+def _locate_voxels(job: Job, problem: Problem, meshed: Meshed) -> Location:
+    """Each rank finds the cells of one slab of voxels."""
+    team, grid = job.team, problem.layout.grid
+    slab = grid.whole
+    slab[:, 0] = [grid.shape[0] * k // team.size for k in (team.rank, team.rank + 1)]
+    reach = DEPTH_VOXELS * grid.spacing.max()
+    job.compile_first(lambda: meshed.locate(grid.corner[None], reach))
+    mine = meshed.locate(grid.centres(slab), reach) if slab[1, 0] > slab[0, 0] else None
+    slabs = team.gather_on_root(mine)
+    return team.publish(lambda: Location(*map(np.concatenate, zip(*filter(None, slabs)))))
