@@ -1,19 +1,45 @@
-"""The report, its main picture, and the files for ParaView."""
+"""The report, its main picture, and the files for ParaView.
+
+Runs without a report import this file too, so each function imports what it needs.
+"""
 
 from pathlib import Path
 
 from dotmpi.output.result import Result
 
-FILES: tuple[str, ...] = ()
+PAGE_NAME, PICTURE_NAME = "report.html", "targets.png"
+FILES: tuple[str, ...] = (
+    PAGE_NAME,
+    PICTURE_NAME,
+    "domain.vtu",
+    "targets.vtu",
+    "optodes.vtu",
+    "sensitivity.vti",
+)
 
 
 def piece_count(result: Result) -> int:
-    return 0
+    """The main picture takes about as long as everything else together."""
+    return 2
 
 
 def draw_piece(result: Result, piece: int, folder: Path) -> str:
-    raise NotImplementedError
+    """Write this piece's files into `folder`, and return its sections of the page."""
+    if piece == 0:
+        from dotmpi.output.report import png, slices
+
+        drawing = slices.draw(result)
+        png.write(drawing, folder / PICTURE_NAME)
+        return slices.section(result, drawing)
+
+    from dotmpi.output.report import cooling, paraview, posterior, residuals
+
+    paraview.write(result, folder)
+    return residuals.section(result) + posterior.section(result) + cooling.section(result)
 
 
 def write_page(result: Result, fragments: list[str], folder: Path) -> None:
-    return None
+    from dotmpi.output.report.page import page
+
+    # A case's file name may hold bytes that are not text.
+    (folder / PAGE_NAME).write_text(page(result, fragments), encoding="utf-8", errors="replace")

@@ -1,0 +1,113 @@
+"""report.html: the answer, the notes and warnings, and then the pictures."""
+
+from html import escape
+from pathlib import Path
+from string import Template
+from typing import Any
+
+from dotmpi.output.report.markup import element, section, table, wrap
+from dotmpi.output.report.scales import signed
+from dotmpi.output.result import Result
+from dotmpi.output.summary import quantity_rows
+
+_MOST_CARDS = 3
+_UNITS = {"mm^2": "mm²", "uM": "μM"}
+
+
+def page(result: Result, fragments: list[str]) -> str:
+    template, style = (
+        Path(__file__).with_name(name).read_text(encoding="utf-8")
+        for name in ("page.html", "page.css")
+    )
+    fields = result.fields
+    return Template(template).substitute(
+        style=style,
+        case=escape(fields["case"]),
+        facts=escape(" · ".join(_facts(result))),
+        answer=_answer(fields),
+        pictures="".join(fragments),
+        version=escape(fields["dotmpi_version"]),
+        run=escape(fields["run"]),
+    )
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _facts(result: Result) -> list[str]:
+    fields, arrays = result.fields, result.arrays
+    facts = [
+        f"{fields['dim']}D" + " half space" * bool(arrays["half_space"]),
+        "full diffusion model" if fields["model"] == "full" else "Rytov approximation",
+        _counted(len(arrays["sources"]), "source"),
+        _counted(len(arrays["detectors"]), "detector"),
+        _counted(fields["misfit"]["channels"], "channel"),
+    ]
+    if fields["wavelengths"]:
+        facts.append(", ".join(f"{w:g}" for w in fields["wavelengths"]) + " nm")
+    return facts
+
+
+def _answer(fields: dict[str, Any]) -> str:
+    targets = fields["targets"]
+    if len(targets) > _MOST_CARDS:
+        body = _long_table(fields)
+    else:
+        cards = (_card(fields, number) for number in range(len(targets)))
+        body = wrap("div", "".join(cards), "cards") if targets else ""
+    if targets and fields["count"] == "auto":
+        evidence, weakest = fields["evidence"], min(target["evidence"] for target in targets)
+        body += element(
+            "p",
+            f"The number of targets comes from the data. A target must lower χ² by "
+            f"{evidence['price']:,.1f}; the weakest lowers it by {weakest:,.1f}, and one more "
+            f"would by about {evidence['next_target']:,.1f}.",
+            "aside",
+        )
+    for kind in ("note", "warning"):
+        for text in fields[f"{kind}s"]:
+            body += wrap("p", f"{element('b', kind.title() + ':')} {escape(text)}", kind)
+    return section(f"Found {_counted(len(targets), 'target')}" if targets else "No target", body)
+
+
+def _rows(fields: dict[str, Any], target: dict[str, Any]) -> list[tuple[str, str, str, str]]:
+    """The summary's rows, with the signs that a terminal may lack."""
+    return [
+        (
+            "μa" + name[3:] if name.startswith("mua") else name,
+            signed(value),
+            signed(interval),
+            _UNITS.get(unit, unit),
+        )
+        for name, value, interval, unit in quantity_rows(fields, target)
+    ]
+
+
+def _card(fields: dict[str, Any], number: int) -> str:
+    target = fields["targets"][number]
+    title = escape(f"Target {number + 1}: {target['shape']}")
+    if not target["determined"]:
+        title += " " + element("span", "size and μa undetermined", "flag")
+    rows = [
+        [escape(name), element("b", value), escape(interval), escape(unit)]
+        for name, value, interval, unit in _rows(fields, target)
+    ]
+    return wrap("div", wrap("h3", title) + table(["", "value", "95% interval", "unit"], rows))
+
+
+def _long_table(fields: dict[str, Any]) -> str:
+    targets = fields["targets"]
+    everyone = [_rows(fields, target) for target in targets]
+    header = [targets[0]["shape"], *(f"{name} ({unit})" for name, _, _, unit in everyone[0])]
+    body = [
+        [
+            str(number) + ("" if target["determined"] else " " + element("span", "?", "flag")),
+            *(f"{element('b', value)} {element('small', ends)}" for _, value, ends, _ in rows),
+        ]
+        for number, (target, rows) in enumerate(zip(targets, everyone), 1)
+    ]
+    key = "Brackets are 95% intervals."
+    if not all(target["determined"] for target in targets):
+        key += " A question mark means that the data do not determine the size and μa."
+    return table(header, body) + element("p", key, "aside")

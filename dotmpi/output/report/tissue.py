@@ -1,0 +1,103 @@
+"""The backdrop of a slice: summed sensitivity, borders between regions, and the surface."""
+
+import math
+
+import numpy as np
+
+from dotmpi.arrays import Array
+from dotmpi.geometry.grid import Grid
+from dotmpi.output.report import colours, outlines
+from dotmpi.output.report.drawing import Item, Lines, Raster
+from dotmpi.output.report.scales import Scale
+from dotmpi.output.report.views import View, grid_of
+from dotmpi.output.result import Result
+
+SURFACE = Lines([], colours.INK, 1.5)
+BORDER = Lines([], "#6b4f2a", 1.0)
+_DECADES = 3
+
+
+def sensitivity_scale(result: Result) -> Scale:
+    sensitivity = result.arrays["sensitivity"]
+    peak = float(sensitivity.max()) if sensitivity.max() > 0 else 1.0
+    unit = "1/mm" if sensitivity.ndim == 2 else "1/mm²"
+    return Scale(peak / 10**_DECADES, peak, f"summed sensitivity ({unit})", log=True)
+
+
+def has_regions(result: Result) -> bool:
+    labels = result.arrays["region"][result.arrays["depth"] > 0]
+    return bool((labels != labels[:1]).any())
+
+
+def backdrop(result: Result, view: View, scale: Scale) -> list[Item]:
+    axes, box = view.axes, view.axes.box
+    columns, rows = math.ceil(box.width), math.ceil(box.height)
+    x = axes.x.start + (axes.x.end - axes.x.start) * (np.arange(columns) + 0.5) / columns
+    y = axes.y.end + (axes.y.start - axes.y.end) * (np.arange(rows) + 0.5) / rows
+
+    def pixels(points: Array) -> Array:
+        return (axes.at(points) - box[:2]) * [columns / box.width, rows / box.height]
+
+    surface = surface_segments(result, view)
+    inside = outlines.enclosed(pixels(surface), columns, rows)
+    if result.arrays["half_space"]:
+        upright = view.shown[1] == result.fields["dim"] - 1
+        inside[:] = (y[:, None] > 0) if upright else True
+        surface = np.array([[[axes.x.start, 0], [axes.x.end, 0]]])[: int(upright)]
+    shares = scale.share(_sensitivity(result, view, x, y).clip(scale.start, scale.end))
+    levels = np.where(inside, (shares * (colours.LEVELS - 1)).round(), colours.OUTSIDE)
+    items: list[Item] = [Raster(box, levels.astype(np.uint8), colours.sensitivity_palette())]
+    if has_regions(result):
+        borders = border_segments(result, view)
+        column, row = np.floor(pixels(borders.mean(axis=1))).astype(int).T
+        framed = (column >= 0) & (column < columns) & (row >= 0) & (row < rows)
+        borders = borders[framed][inside[row[framed], column[framed]]]
+        items.append(BORDER._replace(lines=axes.at(borders)))
+    return [*items, SURFACE._replace(lines=axes.at(surface))]
+
+
+def surface_segments(result: Result, view: View) -> Array:
+    nodes, facets = result.arrays["boundary_nodes"], result.arrays["boundary_facets"]
+    if view.normal is None:
+        return nodes[facets][..., view.shown]
+    return outlines.cut(nodes, facets, view.normal, view.level)[..., view.shown]
+
+
+def border_segments(result: Result, view: View) -> Array:
+    """Each border once: the edge of every region against those with lower labels."""
+    grid, region = grid_of(result), result.arrays["region"]
+    if view.normal is not None:
+        nearest = np.abs(grid.axes()[view.normal] - view.level).argmin()
+        region = region.take(nearest, axis=view.normal)
+    region = region if view.shown[0] < view.shown[1] else region.T
+    x, y = (grid.axes()[axis] for axis in view.shown)
+    borders = [np.zeros((0, 2, 2))]
+    for label in np.unique(region)[1:]:
+        # A slight blur rounds the voxels' steps and keeps a layer that is one voxel thick.
+        share = np.pad((region >= label).astype(float), 1, mode="edge")
+        share = (share[:-2] + 4 * share[1:-1] + share[2:]) / 6
+        share = (share[:, :-2] + 4 * share[:, 1:-1] + share[:, 2:]) / 6
+        borders.append(outlines.contour(x, y, share - 0.5))
+    return np.concatenate(borders)
+
+
+def _sensitivity(result: Result, view: View, x: Array, y: Array) -> Array:
+    """At each pixel. The stored values are scaled by the share of each voxel that is tissue."""
+    grid = grid_of(result)
+    coverage = np.clip(0.5 + result.arrays["depth"] / float(grid.spacing.min()), 0, 1)
+    layers = np.stack([result.arrays["sensitivity"], coverage], axis=-1)
+    if view.normal is not None:
+        layers = _sampled(layers, grid, view.normal, np.array([view.level]))
+    layers = _sampled(_sampled(layers, grid, view.shown[0], x), grid, view.shown[1], y)
+    layers = np.moveaxis(layers, view.shown[::-1], (0, 1)).reshape(len(y), len(x), 2)
+    return layers[..., 0] / layers[..., 1].clip(1e-6)
+
+
+def _sampled(values: Array, grid: Grid, axis: int, places: Array) -> Array:
+    """Linear interpolation along one axis; zero beyond the grid."""
+    position = (places - grid.corner[axis]) / grid.spacing[axis] - 0.5
+    below = np.floor(position).clip(0, grid.shape[axis] - 2).astype(int)
+    shape = [-1 if k == axis else 1 for k in range(values.ndim)]
+    part = (position - below).astype(np.float32).reshape(shape)
+    blend = values.take(below, axis) * (1 - part) + values.take(below + 1, axis) * part
+    return blend * ((part >= 0) & (part <= 1))
