@@ -155,7 +155,7 @@ def test_a_signalled_job_requeues_and_gives_the_unbroken_answer(launcher, unbrok
 def test_a_job_out_of_time_exits_with_75_and_resumes_when_resubmitted(launcher, unbroken_answer):
     arguments = ("--time=10", CASE, "out", *LONG_SEARCH)
     (job,) = submit(
-        "solve", *arguments, launcher=launcher, DOTMPI_MARGIN="597", DOTMPI_REQUEUES="0"
+        "solve", *arguments, launcher=launcher, DOTMPI_MARGIN="600", DOTMPI_REQUEUES="0"
     )
     expect(job, "FAILED", "75:0")
     assert not Path("out/result.json").exists()
