@@ -19,7 +19,7 @@ FILES: tuple[str, ...] = (
 
 
 def piece_count(result: Result) -> int:
-    """The main picture takes about as long as everything else together."""
+    """The main picture, whose PNG is the slowest part, and everything else."""
     return 2
 
 

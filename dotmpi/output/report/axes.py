@@ -37,7 +37,7 @@ class Axes(NamedTuple):
         box, across, down = self.box, self._x_ticks(), self._y_ticks()
         ticks = [[[x, box.bottom], [x, box.bottom + _TICK]] for x, _ in across]
         ticks += [[[box.left - _TICK, y], [box.left, y]] for y, _ in down]
-        indent = 19 + max((text_width(label, _TICK_SIZE) for _, label in down), default=0)
+        indent = 20 + max((text_width(label, _TICK_SIZE) for _, label in down), default=0)
         items: list[Item] = [
             Lines([box.corners()], FRAME, closed=True),
             Lines(np.array(ticks), FRAME),
@@ -65,7 +65,7 @@ def legend(keys: Sequence[Key], left: float, top: float, right: float) -> tuple[
     items: list[Item] = []
     x, y = left, top + 9
     for style, label in keys:
-        width = 38 + text_width(label)
+        width = 36 + text_width(label)
         if x > left and x + width - 14 > right:
             x, y = left, y + 20
         if isinstance(style, Marks):
@@ -94,9 +94,9 @@ def colour_bar(box: Box, scale: Scale, palette: Array) -> list[Item]:
 
 
 def spread_labels(points: Array, labels: Sequence[str], box: Box, colour: str) -> list[Item]:
-    """A label beside each point, inside the box and moved clear of the labels before it."""
+    """A label beside each point, inside the box and clear of the points and the other labels."""
     items: list[Item] = []
-    taken: list[Box] = []
+    taken = [Box(x - 3, y - 3, 6, 6) for x, y in points]
     for (x, y), label in zip(points, labels):
         width = text_width(label, 11)
         options = [

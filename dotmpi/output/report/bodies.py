@@ -49,14 +49,12 @@ def body_of(target: Target, bounds: Array) -> Body:
     return Body(np.column_stack([np.vstack([disc, disc[1:], disc[:1]]), heights]), _stacked(2))
 
 
-@cache
 def _equator(solid: Solid) -> Array:
     angles = 2 * np.pi * np.arange(_AROUND) / _AROUND
     rays = np.column_stack([np.cos(angles), np.sin(angles), np.zeros(_AROUND)])[:, : solid.dim]
     return rays / solid.gauge(rays)[:, None]
 
 
-@cache
 def _globe(solid: Solid) -> Array:
     """The south pole, rings of latitude, and the north pole."""
     up = np.array([0.0, 0.0, 1.0])

@@ -5,7 +5,7 @@ import numpy as np
 from dotmpi.arrays import Array
 
 WHITE, INK, MUTED, FRAME, GRID = "#ffffff", "#1d2733", "#566373", "#9aa5b1", "#e8ecf0"
-TARGET, SOURCE, DETECTOR = "#d1263b", "#ffb400", "#ffffff"
+TARGET, PALE_TARGET, SOURCE, DETECTOR = "#d1263b", "#ff9a8f", "#ffb400", "#ffffff"
 BLUE, MID_BLUE, PALE_BLUE = "#1f6aa5", "#6fa8d2", "#cfe2f1"
 BANDS = (BLUE, "#e08a00", "#009e73", "#b0559b", "#56b4e9", "#7a5c3a", "#333333", "#a5a000")
 

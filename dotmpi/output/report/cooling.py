@@ -35,7 +35,7 @@ def section(result: Result) -> str:
         "This is the cost of the annealing, before any refinement."
     )
     if fields["count"] != 1:
-        caption += " It is the first round’s, in which each replica places a single target."
+        caption += " It belongs to the search for a single target, which comes first."
     if len(lines) < len(fields["replicas"]):
         caption += f" {len(lines)} of the {len(fields['replicas']):,} replicas are shown."
     figure = markup.figure(drawing, "Each replica’s cost against temperature", caption)

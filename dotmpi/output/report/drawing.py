@@ -101,4 +101,4 @@ class Drawing:
 
 def text_width(text: str, size: float = 12.0) -> float:
     """A generous guess, since the reader's browser chooses the font."""
-    return 0.56 * size * len(text)
+    return 0.6 * size * len(text)

@@ -73,9 +73,12 @@ def _line(pen: ImageDraw.ImageDraw, item: Lines, points: Array) -> None:
     if item.fill:
         pen.polygon(points.ravel().tolist(), _ink(item.fill, item.opacity))
     if item.stroke:
-        width = round(item.width * _ZOOM)
-        for part in _dashes(points) if item.dashed else [points]:
-            pen.line(part.round().ravel().tolist(), _ink(item.stroke), width, joint="curve")
+        # Pillow puts a line of even width off centre, and leaves gaps where lines join.
+        reach, ink = int(item.width * _ZOOM / 2), _ink(item.stroke)
+        for part in (_dashes(points) if item.dashed else points[None]).round():
+            pen.line(part.ravel().tolist(), ink, 2 * reach + 1)
+            for x, y in [] if item.dashed else part.tolist():
+                pen.ellipse((x - reach, y - reach, x + reach, y + reach), ink)
 
 
 def _dashes(points: Array) -> Array:

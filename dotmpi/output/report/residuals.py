@@ -32,16 +32,15 @@ def section(result: Result) -> str:
     if misfit["noise"] == "estimated":
         caption += ", which was estimated from this residual."
     else:
-        caption += (
-            f"; the residual is {misfit['over_noise']:.2f} times the stated noise, "
-            "and a large excess is counted into σ."
-        )
+        caption += f"; the residual is {misfit['over_noise']:.2f} times the stated noise."
+        if np.median(sigma) > 1.2 * misfit["sigma"]:
+            caption += " σ is larger than was stated, to allow for error in the model."
     separations = probe.separations()
     rows = [
         [
             escape(name) + " (set aside)" * int(row in arrays["outliers"]),
             f"{separations[row]:.1f}",
-            *(signed(f"{values[row]:.4g}") for values in (arrays["phi"], arrays["fitted"])),
+            *(signed(f"{values[row]:.5g}") for values in (arrays["phi"], arrays["fitted"])),
             signed(f"{sigma[row]:.2g}"),
             signed(f"{scores[row]:+.1f}"),
         ]

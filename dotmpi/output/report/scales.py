@@ -63,6 +63,8 @@ def _log_ticks(low: float, high: float, wanted: float) -> tuple[Array, list[str]
     factors: tuple[int, ...] = (1, 2, 5) if decades < 1.3 or 3 * decades <= wanted else (1, 3)
     if decades > 2 and 2 * decades > wanted:
         factors = (1,)
+    if 7 * decades <= wanted:
+        factors = (1, 2, 3, 5, 7)
     stride = math.ceil(decades / wanted)
     ticks = [
         (factor, power)

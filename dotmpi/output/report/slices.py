@@ -10,16 +10,17 @@ from dotmpi.output.report.axes import Key, colour_bar, legend
 from dotmpi.output.report.bodies import Body, body_of, domain_bounds, target_of
 from dotmpi.output.report.drawing import Box, Clipped, Drawing, Item, Lines, Marks, Text
 from dotmpi.output.report.names import optode_names
-from dotmpi.output.report.views import LEFT, RIGHT, View, choose_views, grid_of
+from dotmpi.output.report.views import LEFT, View, choose_views, grid_of
 from dotmpi.output.result import Result
 
 _HALO = Lines([], colours.WHITE, 3.6, closed=True)
-_TARGET = Lines([], colours.TARGET, 1.8, closed=True, fill=colours.TARGET, opacity=0.45)
+_TARGET = Lines([], colours.TARGET, 1.8, closed=True, fill=colours.PALE_TARGET, opacity=0.85)
 _LARGEST = Lines([], colours.TARGET, 1.3, closed=True, dashed=True)
 _OPTODES = {
     "source": Marks(np.zeros((0, 2)), colours.SOURCE, 10, "triangle", colours.INK),
     "detector": Marks(np.zeros((0, 2)), colours.DETECTOR, 10, "square", colours.INK),
 }
+_BAR_ROOM, _LEAST_WIDTH = 110, 500
 _OFF_PLANE_OPACITY, _OFF_PLANE_SIZE = 0.6, 0.7
 
 
@@ -39,7 +40,8 @@ def draw(result: Result) -> Drawing:
     bar = Box(right + 22, top, 13, float(np.clip(bottom - top, 170, 320)))
     drawing.add(*colour_bar(bar, scale, colours.sensitivity_palette()[: colours.LEVELS]))
     keys = _keys(result, bool(largest))
-    items, drawing.height = legend(keys, LEFT, max(bottom + 50, bar.bottom + 12), RIGHT + 90)
+    drawing.width = max(right + _BAR_ROOM, _LEAST_WIDTH)
+    items, drawing.height = legend(keys, LEFT, max(bottom + 50, bar.bottom + 12), drawing.width)
     drawing.add(*items)
     return drawing
 
@@ -51,8 +53,10 @@ def section(result: Result, drawing: Drawing) -> str:
         caption = {
             0: "Slices through the middle of the sensitive volume.",
             1: "Slices through the target’s centre.",
-        }.get(count, "Slices through the targets’ mean centre, with every target projected on.")
-        caption += " Optodes off a plane are projected onto it, small and faint. "
+        }.get(
+            count, "Slices through the targets’ mean centre, onto which every target is projected."
+        )
+        caption += " Optodes off a plane are drawn small and faint. "
     caption += (
         "The colour is the sensitivity of Φ to absorption, summed over the channels: "
         "where it is pale, the probe sees little. Point at an optode for its name."
@@ -92,31 +96,40 @@ def _targets(view: View, bodies: list[Body], largest: list[Body]) -> list[Item]:
         lines = [outline(body, view, projected=len(bodies) > 1) for body in near]
         return [view.axes.at(line) for line in lines if len(line) > 1]
 
-    lines = traced(bodies)
+    lines, limits = traced(bodies), traced(largest)
     return [
-        _LARGEST._replace(lines=traced(largest)),
+        _HALO._replace(lines=limits, width=2.4),
+        _LARGEST._replace(lines=limits),
         _HALO._replace(lines=lines),
         *(_TARGET._replace(lines=[line]) for line in lines),
     ]
 
 
 def _numbers(view: View, bodies: list[Body]) -> list[Item]:
-    """Each target's number, under it or else over it. One that would hide another is left out."""
-    box = view.axes.box
+    """Each target's number, under it or over it, unless it could be taken for another's."""
+    if len(bodies) < 2:
+        return []
+    box, shadows = view.axes.box, [view.axes.at(body.nodes[:, view.shown]) for body in bodies]
+    lows = np.array([points.min(axis=0) for points in shadows])
+    highs = np.array([points.max(axis=0) for points in shadows])
+
+    def targets_at(x: float, y: float) -> int:
+        return int(((lows <= [x, y]) & (highs >= [x, y])).all(axis=1).sum())
+
     labels: list[Text] = []
-    for number, body in enumerate(bodies if len(bodies) > 1 else [], 1):
-        points = view.axes.at(body.nodes[:, view.shown])
-        (left, top), (right, bottom) = points.min(axis=0), points.max(axis=0)
-        x = (left + right) / 2
+    for number, (low, high) in enumerate(zip(lows, highs), 1):
+        x, middle = (low + high) / 2
+        if not box.left <= x < box.right or targets_at(x, middle) > 1:
+            continue
         free = [
             y
-            for y in (bottom + 10, top - 10, (top + bottom) / 2)
+            for y in (high[1] + 10, low[1] - 10)
             if box.top + 6 < y < box.bottom - 6
+            and not targets_at(x, y)
             and all(abs(x - other.x) > 17 or abs(y - other.y) > 12 for other in labels)
         ]
-        if free and box.left <= x < box.right:
-            x = np.clip(x, box.left + 9, box.right - 9)
-            labels.append(Text(x, free[0], str(number), colours.INK, 11.5, halo=True))
+        x = np.clip(x, box.left + 9, box.right - 9)
+        labels.append(Text(x, [*free, middle][0], str(number), colours.INK, 11.5, halo=True))
     return [*labels]
 
 
@@ -160,8 +173,9 @@ def _off_plane(style: Marks) -> Marks:
 
 
 def _keys(result: Result, with_largest: bool) -> list[Key]:
+    projected = result.fields["dim"] == 3 and len(result.targets) > 1
     keys: list[tuple[Key, bool]] = [
-        ((_TARGET, "target"), bool(result.targets)),
+        ((_TARGET, "target, projected" if projected else "target"), bool(result.targets)),
         ((_LARGEST, "largest size (95%)"), with_largest),
         *(((style, kind), True) for kind, style in _OPTODES.items()),
         ((_off_plane(_OPTODES["source"]), "optode off the plane"), result.fields["dim"] == 3),

@@ -24,8 +24,9 @@ from dotmpi.output.report.drawing import (
 
 def render(drawing: Drawing, description: str) -> str:
     return (
-        f'<svg viewBox="0 0 {drawing.width:.0f} {drawing.height:.0f}" role="img" '
-        f'aria-label="{escape(description)}" stroke-linejoin="round" stroke-linecap="round">\n'
+        f'<svg viewBox="0 0 {drawing.width:.0f} {drawing.height:.0f}" width="{drawing.width:.0f}" '
+        f'role="img" aria-label="{escape(description)}" '
+        f'stroke-linejoin="round" stroke-linecap="round">\n'
         f"{_all(drawing.items)}</svg>"
     )
 
