@@ -13,6 +13,9 @@ from dotmpi.geometry.target import Target, clearance, close_pairs
 Residual = Callable[[Sequence[Target]], Array]
 Jacobian = Callable[[Sequence[Target], Array], Array]
 
+# Linear conditions on a step, normal . step = value, keyed by a coordinate or a pair of targets.
+Pins = dict[int | tuple[int, int], tuple[Array, float]]
+
 _MOST_REJECTIONS = 7
 _MOST_RESOLVES = 30
 _LEAST_CLEARANCE = 0.02  # covers the error of testing overlap at surface points alone
@@ -102,7 +105,7 @@ class _Stepper:
         """The moved targets, the fall in chi2 that they promise, and the curvature on the way."""
         downhill = -self._jacobian.T @ residual
         dampings = np.full(len(targets), damping + self._floor)
-        pins = {column: self._pin(column, 0.0) for column in fixed}
+        pins: Pins = {column: self._pin(column, 0.0) for column in fixed}
         geometry = self._limits.shape.geometry_parameters
         for _ in range(_MOST_RESOLVES):
             step = self._solve(downhill, dampings, pins)
@@ -124,9 +127,7 @@ class _Stepper:
                 return list(map(self._limits.clipped, trial)), float(promised), float(bend)
         return targets, 0.0, 0.0
 
-    def _solve(
-        self, downhill: Array, dampings: Array, pins: dict[int, tuple[Array, float]]
-    ) -> Array:
+    def _solve(self, downhill: Array, dampings: Array, pins: Pins) -> Array:
         size = len(downhill)
         system = np.zeros((size + len(pins),) * 2)
         system[:size, :size] = self._curvature + np.diag(np.repeat(dampings, self._shape[1]))
@@ -135,6 +136,7 @@ class _Stepper:
         for row, (normal, value) in enumerate(pins.values(), size):
             system[row, :size] = system[:size, row] = stiffness * normal
             right[row] = stiffness * value
+            system[row, row] = -1e-12 * stiffness  # conditions may repeat one another
         return np.linalg.solve(system, right)[:size]
 
     def _pin(self, column: int, change: float) -> tuple[Array, float]:
@@ -142,9 +144,7 @@ class _Stepper:
         normal[column] = 1
         return normal, change / self._units[column]
 
-    def _pin_ranges(
-        self, old: list[Target], new: list[Target], pins: dict[int, tuple[Array, float]]
-    ) -> bool:
+    def _pin_ranges(self, old: list[Target], new: list[Target], pins: Pins) -> bool:
         """Hold each coordinate that left its range at the edge. Says whether there was one."""
         shape, before = self._limits.shape, len(pins)
         for own, (was, now) in enumerate(zip(old, new)):
@@ -175,7 +175,7 @@ class _Stepper:
         old: list[Target],
         new: list[Target],
         step: Array,
-        pins: dict[int, tuple[Array, float]],
+        pins: Pins,
     ) -> bool:
         """Cut short the moves of targets that ran out of the tissue or into one another."""
         shape = self._limits.shape
@@ -185,15 +185,28 @@ class _Stepper:
             if not self._limits.allows(now.centre.clip(*self._limits.centre))
             and self._limits.allows(was.centre)
         }
-        everything, earlier = new + self._obstacles, old + self._obstacles
+        everything, earlier, sliding = new + self._obstacles, old + self._obstacles, False
         for a, b in close_pairs(everything):
-            if a < len(new) and overlaps(everything[a], everything[b]):
-                gap = clearance(everything[a], everything[b])
-                if gap < clearance(earlier[a], earlier[b]) - 1e-9:
+            gap = clearance(everything[a], everything[b]) if a < len(new) else np.inf
+            if gap < _LEAST_CLEARANCE and gap < clearance(earlier[a], earlier[b]) - 1e-9:
+                if (a, b) in pins:
                     blocked |= {own: shape.geometry_parameters for own in (a, b) if own < len(new)}
+                else:
+                    pins[a, b], sliding = self._contact(earlier, a, b), True
         for own, count in blocked.items():
             columns = own * self._shape[1] + np.arange(count)
             share = 0.4 if np.abs(step[columns]).max() > 0.02 else 0.0
             for column in columns:
                 pins[column] = self._pin(column, share * step[column] * self._units[column])
-        return bool(blocked)
+        return sliding or bool(blocked)
+
+    def _contact(self, targets: list[Target], a: int, b: int) -> tuple[Array, float]:
+        """Let two targets close most of their gap, and then slide along one another."""
+        pair, gap = [targets[a], targets[b]], clearance(targets[a], targets[b])
+        slopes = chart.jacobian(
+            lambda moved: np.array([clearance(*moved)]), pair, np.array([gap]), self._limits.length
+        ).reshape(2, -1)
+        normal = np.zeros(self._shape)
+        for own, slope in zip((a, b), slopes):
+            normal[own : own + 1] = slope  # an obstacle has no row
+        return normal.ravel() * self._units, 0.5 * min(3 * _LEAST_CLEARANCE - gap, 0.0)

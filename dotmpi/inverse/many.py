@@ -5,6 +5,7 @@ then tries deaths and merges; when births stall it tries splits. A target that d
 and is born in another has relocated. A round stands only if it pays for the targets it adds.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -22,15 +23,18 @@ from dotmpi.search.scan import Peak, scan
 
 COUNTING_TOLERANCE = 0.01  # no target is added to explain less than this fraction of phi
 _MOST_ROUNDS = 60
+_FLOOR_SHARE = 0.01  # of the error allowed on the largest phi is allowed on every channel
+_PATIENCE = 3  # rounds that may fail to pay while the residual is not yet noise
 _UNEXPLAINED_SHARE = 0.3  # while targets are missing, this much of the misfit passes for error
-_DOUBTFUL_PRICES = 5  # a target worth fewer prices than this is tried for removal
+_QUIET_SHARE, _QUIET_QUANTILE = 0.1, 0.1257  # of the channels, and of a unit normal's magnitude
+_DOUBTFUL_PRICES = 3  # a target worth fewer prices than this is tried for removal
 _SPLIT_MISFIT = 3.0
 _FAINTEST_PEAK = 0.03  # of the highest: fainter ones may be side lobes, and wait a round
 
 
 @dataclass
 class Census:
-    """The search's state, and its record of the evidence."""
+    """The best scene so far, and the record of the evidence."""
 
     annealer: Annealer
     fitter: Fitter
@@ -50,100 +54,153 @@ class Census:
     def run(self, wanted: int | None) -> None:
         """Find `wanted` targets, or as many as the data support."""
         most = min(wanted or np.inf, len(self.fitter.phi) // (2 * self._parameters(1)) or 1)
-        for number in range(_MOST_ROUNDS):
-            if not (
-                self._grow(2 * number, most) or self._grow(2 * number + 1, most, splitting=True)
-            ):
+        scene, idle = self.scene, 0
+        for stage in range(_MOST_ROUNDS):
+            earlier, scene = scene, self._round(stage, scene, most, splitting=idle > 0)
+            idle = 0 if self._keep_if_better(scene) else idle + 1
+            if idle > (1 if scene is earlier or self._explained() else _PATIENCE):
                 break
-        for number in range(wanted or 0):
-            if not 0 < len(self.scene.targets) < (wanted or 0) or not self._force(1000 + number):
+        # Exploring is lenient; what stays must earn its place against the noise as it then stands.
+        scene = self.fitter.scene(
+            self.fitter.fit("last", self.scene.targets, self.weights(), 0.01 * self.price, 2)
+        )
+        self._adopt(self._pruned("last", scene, lambda s: self.weights(self._noise(s)), most))
+        self.next_worth = next((peak.gain for peak in self._peaks(self.scene, self.weights())), 0.0)
+        for stage in range(_MOST_ROUNDS, _MOST_ROUNDS + (wanted or 0)):
+            if not 0 < len(self.scene.targets) < (wanted or 0):
                 break
+            targets = self._with_births(stage, self.scene, self.weights(), 1, least=0.0)
+            self._adopt(self._fit(f"forced-{stage}", targets, self.weights()))
 
     def weights(self, noise: Noise | None = None) -> Weights:
         """Weights for choosing the number: looser than the noise, to allow for model error."""
         return (noise or self.noise).tolerant(self.fitter.phi, COUNTING_TOLERANCE)
 
-    def _grow(self, stage: int, most: float, splitting: bool = False) -> bool:
-        fitter, old = self.fitter, self.scene
-        weights = self._search_weights()
+    def _round(self, stage: int, scene: Scene, most: float, splitting: bool) -> Scene:
+        fitter, weights = self.fitter, self._search_weights(scene)
+        targets = None
         if splitting:
-            worths = appraise(fitter, old, weights)
-            suspects = [own for own, worth in enumerate(worths) if worth.misfit > _SPLIT_MISFIT]
-            trials = [moves.split(old, own, fitter.limits) for own in suspects]
-            targets = moves.apply_moves(fitter, f"splits {stage}", old, trials, weights, self.price)
-        else:
-            targets = self._with_births(stage, weights, max(1, most - len(old.targets)))
-        if targets is None or len(targets) == len(old.targets):
-            return False
-        scene, noise = self._fit(f"round-{stage}", targets, weights)
-        for attempt in range(len(targets)):
-            fewer = self._with_removals(f"removals {stage} {attempt}", scene, noise, most)
-            if fewer is None:
-                break
-            scene, noise = self._fit(f"round-{stage}-{attempt}", fewer, self.weights(noise))
-        weights = self.weights(noise)
-        before, after = fitter.chi2(old, weights), fitter.chi2(scene, weights)
-        added = len(scene.targets) - len(old.targets)
-        pays = before - after > self.price * (added or 0.25)
-        if pays or not added:
-            self.scene, self.noise = (scene, noise) if pays or after < before else (old, self.noise)
-        if pays:
-            self.rounds.append({"targets": len(scene.targets), "chi2_gain": before - after})
-            fitter.job.say(f"  {len(scene.targets)} targets: chi squared {after:.6g}")
-        return bool(pays)
+            worths = appraise(fitter, scene, self._quiet_weights(scene))
+            misfits = [worth.misfit for worth in worths]
+            worst = np.argsort(misfits, kind="stable")[::-1][: 4 + len(worths) // 8]
+            suspects = [int(own) for own in worst if misfits[own] > _SPLIT_MISFIT]
+            trials = [moves.split(scene, own, worths, fitter.limits) for own in suspects]
+            targets = moves.apply_moves(
+                fitter, f"splits {stage}", scene, trials, weights, self.price
+            )
+        if targets is None:
+            room = max(1, most - len(scene.targets))
+            targets = self._with_births(stage, scene, weights, room, least=0.4 * self.price)
+            if len(targets) == len(scene.targets):
+                return scene
+        grown = self._fit(f"round-{stage}", targets, weights)
+        return self._pruned(str(stage), grown, self._search_weights, most)
 
-    def _force(self, stage: int) -> bool:
-        """Add the best further target, whatever it is worth."""
-        targets = self._with_births(stage, self.weights(), 1)
-        if len(targets) == len(self.scene.targets):
+    def _keep_if_better(self, scene: Scene) -> bool:
+        """Whether `scene` pays for the targets that it adds to the best so far."""
+        weights = self.weights(self._noise(scene))
+        before, after = self.fitter.chi2(self.scene, weights), self.fitter.chi2(scene, weights)
+        added = len(scene.targets) - len(self.scene.targets)
+        if before - after <= self.price * (added or 0.5):
             return False
-        self.scene, self.noise = self._fit(f"round-{stage}", targets, self.weights())
+        self._adopt(scene)
+        self.rounds.append({"targets": len(scene.targets), "chi2_gain": before - after})
+        rms = np.sqrt(np.mean((self.fitter.phi - scene.phi) ** 2))
+        self.fitter.job.say(f"  with {len(scene.targets)} found, the residual is {rms:.2g} rms")
         return True
 
-    def _search_weights(self) -> Weights:
-        """Looser still while much is unexplained, which lets the short, local channels lead."""
-        phi, residual = self.fitter.phi, self.fitter.phi - self.scene.phi
-        whiten = self.weights().whitener()
-        misfit, signal = (np.sum(whiten(values) ** 2) for values in (residual, phi))
-        unexplained = np.sqrt(max(misfit - len(phi), 0) / (signal + 1e-300))
-        return self.noise.tolerant(phi, max(COUNTING_TOLERANCE, _UNEXPLAINED_SHARE * unexplained))
+    def _adopt(self, scene: Scene) -> None:
+        self.scene, self.noise = scene, self._noise(scene)
 
-    def _fit(self, name: str, targets: list[Target], weights: Weights) -> tuple[Scene, Noise]:
-        fitter = self.fitter
-        tolerance = 0.01 * self.price * np.sqrt(len(targets))
-        targets = fitter.fit(name, targets, weights, tolerance, steps=1)
-        noise = self._noise(fitter.scene(targets), weights)
-        scene = fitter.scene(
-            fitter.fit(f"{name}-again", targets, self.weights(noise), tolerance, steps=2)
+    def _explained(self) -> bool:
+        """Whether the residual is too like noise, or too small, to hide more targets."""
+        if self.fitter.model.problem.sigma is None:
+            return self._unexplained(self.scene) < COUNTING_TOLERANCE
+        return not self.noise.misfits
+
+    def _unexplained(self, scene: Scene) -> float:
+        """The residual beyond the noise, as a fraction of the signal."""
+        phi, weights = self.fitter.phi, self._quiet_weights(scene)
+        whiten = weights.with_sigma(np.hypot(weights.sigma, 0.1 * phi)).whitener()
+        misfit, signal = (np.sum(whiten(values) ** 2) for values in (phi - scene.phi, phi))
+        expected = np.sum((weights.sigma / whiten.sigma) ** 2)
+        return float(np.sqrt(max(misfit - expected, 0) / (signal + 1e-300)))
+
+    def _quiet_weights(self, scene: Scene) -> Weights:
+        """The stated noise, or that of the quietest channels, which missing targets spare."""
+        noise, stated = self._noise(scene), self.fitter.model.problem.sigma
+        residual = self.fitter.phi - scene.phi
+        residual = residual - noise.weights.whitener().explained(residual)
+        quiet = np.quantile(np.abs(residual), _QUIET_SHARE) / _QUIET_QUANTILE
+        base = (
+            np.minimum(noise.base, max(quiet, 0.1 * noise.base.min())) if stated is None else stated
         )
-        return scene, self._noise(scene, self.weights(noise))
+        return noise.weights.with_sigma(base * np.sqrt(noise.distrust))
 
-    def _noise(self, scene: Scene, weights: Weights) -> Noise:
+    def _search_weights(self, scene: Scene) -> Weights:
+        """While much is unexplained, error grows with phi; so the short, local channels lead."""
+        phi, weights = self.fitter.phi, self._quiet_weights(scene)
+        relative = max(COUNTING_TOLERANCE, _UNEXPLAINED_SHARE * self._unexplained(scene))
+        floor = _FLOOR_SHARE * relative * np.abs(phi).max()
+        return weights.with_sigma(np.sqrt(weights.sigma**2 + floor**2 + (relative * phi) ** 2))
+
+    def _fit(self, name: str, targets: list[Target], weights: Weights) -> Scene:
+        """Fit roughly, and go on only while that leaves much less unexplained."""
+        fitter, unexplained = self.fitter, np.inf
+        for step in range(4):
+            tolerance = 0.02 * self.price * max(1, len(targets) / 4)
+            targets = fitter.fit(f"{name}-{step}", targets, weights, tolerance, steps=1)
+            scene = fitter.scene(targets)
+            earlier, unexplained = unexplained, self._unexplained(scene)
+            if unexplained > 0.1 or unexplained >= 0.7 * earlier:
+                break
+            weights = self._search_weights(scene)
+        return scene
+
+    def _pruned(
+        self, name: str, scene: Scene, weigh: Callable[[Scene], Weights], most: float
+    ) -> Scene:
+        for attempt in range(len(scene.targets)):
+            weights = weigh(scene)
+            fewer = self._with_removals(f"removals {name} {attempt}", scene, weights, most)
+            if fewer is None:
+                break
+            scene = self._fit(f"pruned-{name}-{attempt}", fewer, weights)
+        return scene
+
+    def _noise(self, scene: Scene) -> Noise:
         parameters = self._parameters(len(scene.targets))
-        return assess_noise(self.fitter.model.problem, weights, scene.phi, parameters)
+        return assess_noise(self.fitter.model.problem, self.noise.weights, scene.phi, parameters)
 
     def _parameters(self, targets: int) -> int:
         limits = self.fitter.limits
         return targets * (limits.shape.geometry_parameters + len(limits.background))
 
-    def _with_births(self, stage: int, weights: Weights, room: float) -> list[Target]:
-        fitter, targets = self.fitter, self.scene.targets
-        residual = fitter.phi - self.scene.phi
+    def _peaks(self, scene: Scene, weights: Weights) -> list[Peak]:
+        fitter = self.fitter
+        residual = fitter.phi - scene.phi
         peaks = scan(
             fitter.job, self.annealer.tables, fitter.model, residual, weights, fitter.limits
         )
-        peaks = [p for p in peaks if all(t.gauge(p.centre) > 1 for t in _near(targets, p.centre))]
-        self.next_worth = peaks[0].gain if peaks else 0.0
+        return [
+            p for p in peaks if all(t.gauge(p.centre) > 1 for t in _near(scene.targets, p.centre))
+        ]
+
+    def _with_births(
+        self, stage: int, scene: Scene, weights: Weights, room: float, least: float
+    ) -> list[Target]:
+        residual = self.fitter.phi - scene.phi
+        peaks = [peak for peak in self._peaks(scene, weights) if peak.gain >= least]
         chosen = self._independent(peaks, residual, weights)[: int(min(room, len(peaks)))]
-        born = self.annealer.births(stage, chosen, residual, weights, targets)
-        return moves.admit(targets, born, fitter.limits)
+        born = self.annealer.births(stage, chosen, residual, weights, scene.targets)
+        return moves.admit(scene.targets, born, self.fitter.limits)
 
     def _independent(self, peaks: list[Peak], residual: Array, weights: Weights) -> list[Peak]:
         """The peaks that keep most of their gain once the higher ones have taken theirs."""
         model, chosen = self.fitter.model, list[Peak]()
         remaining = residual.copy()
         for peak in peaks:
-            if chosen and peak.gain < max(0.5 * self.price, _FAINTEST_PEAK * peaks[0].gain):
+            if peak.gain < _FAINTEST_PEAK * peaks[0].gain:
                 break
             rows = model.channels_near(peak.centre, 0.0)
             signal = model.unit_signal(peak.centre, rows)
@@ -159,14 +216,14 @@ class Census:
         return chosen
 
     def _with_removals(
-        self, name: str, scene: Scene, noise: Noise, most: float
+        self, name: str, scene: Scene, weights: Weights, most: float
     ) -> list[Target] | None:
-        fitter, weights = self.fitter, self.weights(noise)
+        fitter = self.fitter
         worths = appraise(fitter, scene, weights)
         doubtful = moves.crowded(scene.targets) | {
             own for own, worth in enumerate(worths) if worth.chi2 < _DOUBTFUL_PRICES * self.price
         }
-        trials = [moves.removal(scene, own, worths[own]) for own in sorted(doubtful)]
+        trials = [moves.removal(scene, own, worths[own], fitter.limits) for own in sorted(doubtful)]
         fewer = moves.apply_moves(fitter, name, scene, trials, weights, self.price)
         if fewer is None and len(scene.targets) > most:
             weakest = int(np.argmin([worth.chi2 for worth in worths]))

@@ -16,6 +16,7 @@ from dotmpi.runtime.checkpoint import Record
 from dotmpi.scattering.scene import Cluster, Scene
 
 _TRIAL_ITERATIONS = 10
+_WEAK_RIVAL = 0.05  # of a splitting target's worth
 
 
 class Move(NamedTuple):
@@ -25,24 +26,28 @@ class Move(NamedTuple):
     starts: list[list[Target]]
 
 
-def removal(scene: Scene, own: int, worth: Worth) -> Move:
-    """The target dies and its rivals adjust, or it merges with the closest of them."""
-    rivals = [scene.targets[rival] for rival in worth.rivals]
+def removal(scene: Scene, own: int, worth: Worth, limits: Limits) -> Move:
+    """The target dies and its rivals adjust, or it merges with one or both of them."""
+    target, rivals = scene.targets[own], [scene.targets[rival] for rival in worth.rivals]
     starts = [rivals]
-    if rivals:
-        starts.append([_merged(scene.targets[own], rivals[0]), *rivals[1:]])
+    for count in range(1, len(rivals) + 1):
+        if count == 1 or close_pairs([target, rivals[-1]], within=1.5):
+            starts.append([_merged([target, *rivals[:count]], limits), *rivals[count:]])
     return Move([own, *worth.rivals], starts)
 
 
-def split(scene: Scene, own: int, limits: Limits) -> Move:
-    """The target parts into two halves, along each of its own axes in turn."""
-    target = scene.targets[own]
-    half = replace(target, contrast=target.contrast / 2).resized(0.6)
-    apart = np.maximum(0.9 * target.half_axes, 0.4 * limits.length) / target.half_axes
-    offsets = (target.frame * apart).T
-    return Move(
-        [own], [[replace(half, centre=target.centre + s * o) for s in (1, -1)] for o in offsets]
-    )
+def split(scene: Scene, own: int, worths: Sequence[Worth], limits: Limits) -> Move:
+    """The target parts in two along each of its axes in turn, perhaps at a weak rival's expense."""
+    target, members = scene.targets[own], worths[own].rivals
+    rivals = [_modest(scene.targets[rival], limits) for rival in members]
+    half = _modest(replace(target, contrast=target.contrast / 2).resized(0.6), limits)
+    apart = np.clip(0.9 * target.half_axes, 0.6 * limits.length, 1.5 * limits.length)
+    pairs = [
+        [replace(half, centre=target.centre + side * offset) for side in (1, -1)]
+        for offset in (target.frame * apart / target.half_axes).T
+    ]
+    kept = [r for r, k in zip(rivals, members) if worths[k].chi2 > _WEAK_RIVAL * worths[own].chi2]
+    return Move([own, *members], [kept + pair for pair in pairs])
 
 
 def apply_moves(
@@ -104,13 +109,25 @@ def _try(fitter: Fitter, scene: Scene, move: Move, weights: Weights, price: floa
                 targets, limits, 0.02 * min(price, 50), _TRIAL_ITERATIONS, obstacles=obstacles,
             )  # fmt: skip
         gain = before @ before - residual @ residual - price * (len(targets) - len(move.members))
-        if len(targets) != len(move.members) and gain > best["gain"]:
+        gain -= price * (len(targets) == len(move.members))  # a relocation must pay too
+        if gain > best["gain"]:
             best = {"gain": np.array(gain), "targets": pack(targets)}
     return best
 
 
-def _merged(a: Target, b: Target) -> Target:
-    shares = np.array([np.abs(target.strength).sum() + 1e-300 for target in (a, b)])
-    size = np.hypot(a.size, b.size)
-    joined = replace(b, centre=shares @ [a.centre, b.centre] / shares.sum(), size=size)
-    return replace(joined, contrast=(a.strength + b.strength) / joined.volume)
+def _merged(parts: Sequence[Target], limits: Limits) -> Target:
+    shares = np.array([np.abs(part.strength).sum() + 1e-300 for part in parts])
+    shares /= shares.sum()
+    centres = np.array([part.centre for part in parts])
+    centre = shares @ centres
+    # The size that has the parts' second moment.
+    spread = 16 / len(centre) * shares @ ((centres - centre) ** 2).sum(axis=1)
+    size = np.sqrt(shares @ np.array([part.size for part in parts]) ** 2 + spread)
+    joined = replace(parts[shares.argmax()], centre=centre, size=np.maximum(size, limits.length))
+    return replace(joined, contrast=sum(part.strength for part in parts) / joined.volume)
+
+
+def _modest(target: Target, limits: Limits) -> Target:
+    """The same strength at a middling size, from which a fit can go either way."""
+    size = target.size.max()
+    return target.resized(np.clip(size, 0.7 * limits.length, 1.3 * limits.length) / size)

@@ -67,7 +67,9 @@ def invert(job: Job, problem: Problem, tables: Tables) -> Solution:
         if case.target.count == 1:
             targets = [single.refine_best(fitter, annealed, target, weights)]
         else:
-            census = Census.empty(annealer, fitter, stated)
+            census = Census.empty(
+                annealer, replace(fitter, model=replace(model, rough=True)), stated
+            )
             census.run(case.target.count if isinstance(case.target.count, int) else None)
             targets, weights = census.scene.targets, census.weights()
             evidence |= {"next_target": census.next_worth, "rounds": census.rounds}

@@ -11,7 +11,6 @@ from dotmpi.problem.medium import Optics
 
 _RADIAL_POINTS = 8192  # even in sqrt(x)
 _RADIAL_REACH = 64.0  # decay lengths
-_MIRROR_DETOUR = 7.0  # decay lengths: a longer way round by a mirror adds under 0.1%
 
 
 class Kernel:
@@ -56,8 +55,8 @@ class Kernel:
         )  # fmt: skip
 
     def _scaled(self, points: Array) -> Array:
-        scaled = np.zeros((len(points), 3))
-        scaled[:, : points.shape[1]] = points / self.decay_length
+        scaled = np.zeros((3, len(points)))
+        scaled[: points.shape[1]] = points.T / self.decay_length
         return scaled
 
 
@@ -81,11 +80,14 @@ def _radial_tables(dim: int) -> tuple[Array, Array]:
 
 
 @njit(fastmath=True, error_model="numpy", inline="always")
-def _radial(table: Array, dim: int, x: float) -> float:
-    position = np.sqrt(min(x / _RADIAL_REACH, 1.0)) * _RADIAL_POINTS
-    index = np.uint64(position)
-    value = table[index] + (position - index) * (table[index + np.uint64(1)] - table[index])
-    return value / x if dim == 3 else value
+def _lookup(table: Array, position: float) -> float:
+    index = np.uint32(position)
+    return table[index] + (position - index) * (table[index + np.uint32(1)] - table[index])
+
+
+@njit(fastmath=True, error_model="numpy", inline="always")
+def _radial_position(x: float) -> float:
+    return np.sqrt(min(x * (1 / _RADIAL_REACH), 1.0)) * _RADIAL_POINTS
 
 
 @njit(cache=True, fastmath=True, error_model="numpy")
@@ -102,45 +104,75 @@ def _pairs(
     ratio_scale: float,
     scale: float,
 ) -> Array:
-    values = np.empty((len(a), len(b)))
-    depths = np.empty((len(a) + len(b), len(mirrors)))
-    for point in range(len(depths)):
-        x = a[point] if point < len(a) else b[point - len(a)]
+    """Points are columns. Roots and table look-ups have separate loops, so the roots vectorise."""
+    values = np.empty((a.shape[1], b.shape[1]))
+    work = np.empty((5 + len(mirrors), b.shape[1]))
+    squared, place, factor, down, across = work[0], work[1], work[2], work[3], work[4]
+    for m in range(len(mirrors)):
+        for j in range(b.shape[1]):
+            height = b[0, j] * mirrors[m, 0] + b[1, j] * mirrors[m, 1] + b[2, j] * mirrors[m, 2]
+            work[5 + m, j] = max(height - mirrors[m, 3], 0.0)
+    side = len(ratio)
+    flat = ratio.reshape(side * side)
+    for i in range(len(values)):
+        row, count = values[i], i + 1 if symmetric else b.shape[1]
+        x, y, z = a[0, i], a[1, i], a[2, i]
+        for j in range(count):
+            apart = (x - b[0, j]) ** 2 + (y - b[1, j]) ** 2 + (z - b[2, j]) ** 2
+            squared[j] = np.sqrt(apart * apart + softening) + 1e-12
+        for j in range(count):
+            distance = np.sqrt(squared[j])
+            place[j], factor[j] = (
+                _radial_position(distance),
+                scale / distance if dim == 3 else scale,
+            )
+        for j in range(count):
+            row[j] = factor[j] * _lookup(profile, place[j]) if direct else 0.0
         for m in range(len(mirrors)):
-            height = x[0] * mirrors[m, 0] + x[1] * mirrors[m, 1] + x[2] * mirrors[m, 2]
-            depths[point, m] = max(height - mirrors[m, 3], 0.0)
-    last = len(ratio) - 2
-    for i in range(len(a)):
-        for j in range(i + 1 if symmetric else len(b)):
-            squared = (a[i, 0] - b[j, 0]) ** 2 + (a[i, 1] - b[j, 1]) ** 2 + (a[i, 2] - b[j, 2]) ** 2
-            squared = np.sqrt(squared * squared + softening) + 1e-12
-            distance = np.sqrt(squared)
-            total = _radial(profile, dim, distance) if direct else 0.0
-            for m in range(len(mirrors)):
-                here, there = depths[i, m], depths[len(a) + j, m]
-                image = squared + 4 * here * there
-                if image < (distance + _MIRROR_DETOUR) ** 2:
-                    lateral = np.sqrt(max(squared - (here - there) ** 2, 0.0))
-                    u = np.sqrt(lateral / (lateral + ratio_scale)) * len(ratio)
-                    v = np.sqrt((here + there) / (here + there + ratio_scale)) * len(ratio)
-                    row, column = min(int(u), last), min(int(v), last)
-                    u, v = u - row, v - column
-                    near = ratio[row, column] * (1 - v) + ratio[row, column + 1] * v
-                    far = ratio[row + 1, column] * (1 - v) + ratio[row + 1, column + 1] * v
-                    total += (near + u * (far - near)) * _radial(profile, dim, np.sqrt(image))
-            values[i, j] = total * scale
-            if symmetric:
-                values[j, i] = total * scale
+            here = max(
+                x * mirrors[m, 0] + y * mirrors[m, 1] + z * mirrors[m, 2] - mirrors[m, 3], 0.0
+            )
+            there = work[5 + m]
+            for j in range(count):
+                image = np.sqrt(squared[j] + 4 * here * there[j])
+                place[j], factor[j] = _radial_position(image), scale / image if dim == 3 else scale
+            for j in range(count):
+                lateral, depth = (
+                    np.sqrt(max(squared[j] - (here - there[j]) ** 2, 0.0)),
+                    here + there[j],
+                )
+                down[j] = min(np.sqrt(lateral / (lateral + ratio_scale)) * side, side - 1.001)
+                across[j] = min(np.sqrt(depth / (depth + ratio_scale)) * side, side - 1.001)
+            for j in range(count):
+                line = np.uint32(down[j])
+                near = _lookup(flat, line * side + across[j])
+                far = _lookup(flat, (line + 1) * side + across[j])
+                row[j] += (
+                    (near + (down[j] - line) * (far - near))
+                    * factor[j]
+                    * _lookup(profile, place[j])
+                )
+        for j in range(i if symmetric else 0):
+            values[j, i] = row[j]
     return values
 
 
 @njit(cache=True, fastmath=True, error_model="numpy")
 def _enclosed(points: Array, surface: Array, normals: Array, flux: Array, dim: int) -> Array:
-    values = np.zeros(len(points))
-    for i in range(len(points)):
-        for k in range(len(surface)):
-            x, y = surface[k, 0] - points[i, 0], surface[k, 1] - points[i, 1]
-            z = surface[k, 2] - points[i, 2]
-            facing = x * normals[k, 0] + y * normals[k, 1] + z * normals[k, 2]
-            values[i] += facing * _radial(flux, dim, np.sqrt(x * x + y * y + z * z))
+    values = np.zeros(points.shape[1])
+    place, factor = np.empty(surface.shape[1]), np.empty(surface.shape[1])
+    for i in range(len(values)):
+        px, py, pz = points[0, i], points[1, i], points[2, i]
+        for k in range(len(place)):
+            x, y, z = surface[0, k] - px, surface[1, k] - py, surface[2, k] - pz
+            distance = np.sqrt(x * x + y * y + z * z)
+            facing = x * normals[0, k] + y * normals[1, k] + z * normals[2, k]
+            place[k], factor[k] = (
+                _radial_position(distance),
+                facing / distance if dim == 3 else facing,
+            )
+        total = 0.0
+        for k in range(len(place)):
+            total += factor[k] * _lookup(flux, place[k])
+        values[i] = total
     return values

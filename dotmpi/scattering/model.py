@@ -16,7 +16,7 @@ _SOFTENING = 0.3  # of the widest gap between quadrature points
 _SLICES_A_DECAY_LENGTH = 1.2
 _FAINTEST_SLICE = 3e-4  # of the brightest
 _SLICE_REACH = 16  # slices that one slice still feels
-_MIRROR_REACH = 6  # decay lengths from the target's surface
+_MIRROR_REACH = 3  # decay lengths from the target: a farther mirror returns under 0.1%
 _ALL_CHANNELS_UP_TO = 300
 
 
@@ -76,6 +76,7 @@ class Model:
     reference: Array
     nonlinear: bool  # False: the Rytov approximation
     extra_rings: int = 0
+    rough: bool = False  # the fewest rings: good to about 1%, and several times faster
     correction: Array | float = 0.0  # added to phi, from a finite-element solve
 
     def corrected(self, correction: Array) -> "Model":
@@ -122,6 +123,8 @@ class Model:
         flat = problem.domain.dim == 2
         rings = 2 + flat + int(span > 1.6) + int(span > 4.5) + flat * int(span > 8)
         rings += (1 + 2 * flat) * bool((depths < 0).any())
+        if self.rough:
+            rings = 2 + (flat and span > 1.6)
         rings = min(rings, 8 if flat else 3 + (heights is None and target.shape.sizes == 1))
         return Setting(
             rings + self.extra_rings, heights, thickness, kernels, mua, channels, optodes
