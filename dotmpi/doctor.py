@@ -21,7 +21,7 @@ from typing import Any
 from dotmpi import __version__
 from dotmpi.environment import THREAD_VARIABLES, current_launch, launcher_mismatch
 
-_LIBRARIES = ("numpy", "scipy", "matplotlib", "meshio", "psutil", "tomli_w")
+_LIBRARIES = ("numpy", "scipy", "PIL", "meshio", "psutil", "tomli_w")
 # Solvers, and the names that releases of PETSc have had for their packages.
 _PETSC_SOLVERS = {"CHOLMOD": ("cholmod", "suitesparse"), "MUMPS": ("mumps",), "hypre": ("hypre",)}
 

@@ -48,7 +48,7 @@ def prepare() -> None:
     if _DEBIAN_PACKAGES in sys.path:
         _find_debian_petsc4py()
         _shorten_open_mpi_start()
-    _find_writable_caches()
+    _find_writable_cache()
 
 
 def current_launch() -> Launch | None:
@@ -138,19 +138,13 @@ def _all_ranks_on_this_machine() -> bool:
     return not any(variable in os.environ for variable in signs_of_others)
 
 
-def _find_writable_caches() -> None:
-    """numba raises without a writable cache, and matplotlib warns and lists the fonts anew."""
+def _find_writable_cache() -> None:
+    """numba raises when it has nowhere to keep its kernels."""
     cache_home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    config_home = os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config")
     beside_source = os.path.join(os.path.dirname(os.path.abspath(__file__)), "__pycache__")
-    homeless = {}
-    if not (_can_write(beside_source) or _can_write(os.path.join(cache_home, "numba"))):
-        homeless["NUMBA_CACHE_DIR"] = "numba"
-    if not all(_can_write(os.path.join(home, "matplotlib")) for home in (cache_home, config_home)):
-        homeless["MPLCONFIGDIR"] = "matplotlib"
-    for variable, name in homeless.items():
-        if not os.environ.get(variable):
-            os.environ[variable] = os.path.join(_private_temporary_folder(), name)
+    usual = beside_source, os.path.join(cache_home, "numba")
+    if not os.environ.get("NUMBA_CACHE_DIR") and not any(map(_can_write, usual)):
+        os.environ["NUMBA_CACHE_DIR"] = os.path.join(_private_temporary_folder(), "numba")
 
 
 def _can_write(folder: str) -> bool:

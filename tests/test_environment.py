@@ -13,7 +13,7 @@ import pytest
 import dotmpi
 from dotmpi.environment import THREAD_VARIABLES, launcher_mismatch
 
-SETTINGS = ("OMPI_", "PMI", "SLURM_", "PBS_", "PETSC_", "H5PY_", "NUMBA_", "MPLCONFIG", "XDG_")
+SETTINGS = ("OMPI_", "PMI", "SLURM_", "PBS_", "PETSC_", "H5PY_", "NUMBA_", "XDG_")
 SHOW_ENVIRONMENT = "import dotmpi, json, os; print(json.dumps(dict(os.environ)))"
 
 on_debian_stack = pytest.mark.skipif(
@@ -97,8 +97,8 @@ def test_only_launched_ranks_give_up_the_network():
     assert "OMPI_MCA_btl" not in prepared()
 
 
-def test_writable_caches_are_left_where_they_are():
-    assert not {"NUMBA_CACHE_DIR", "MPLCONFIGDIR"} & prepared().keys()
+def test_a_writable_cache_is_left_where_it_is():
+    assert "NUMBA_CACHE_DIR" not in prepared()
 
 
 @pytest.fixture
@@ -114,7 +114,7 @@ def unwritable(tmp_path):
 
 
 def test_kernels_are_cached_privately_when_nothing_else_is_writable(unwritable):
-    code = "from dotmpi.kernel import f; import matplotlib; print(f(), len(f.stats.cache_hits))"
+    code = "from dotmpi.kernel import f; print(f(), len(f.stats.cache_hits))"
     assert [python(code, **unwritable) for _ in range(2)] == ["7 0", "7 1"]
     (folder,) = unwritable["TMPDIR"].iterdir()
     assert stat.S_IMODE(folder.stat().st_mode) == 0o700
