@@ -38,6 +38,16 @@ class Discretisation:
         return cls(space, space.meshed.locate(positions, 1 + problem.case.optodes.tolerance))
 
 
+@dataclass(frozen=True)
+class Perturbation:
+    """Targets as a sum of amounts * row(u) * row(v); a row is a value or a slope at a point."""
+
+    rows: Functional
+    amounts: Array  # (bands, rows)
+    points: Array  # with `mix`, the same rows as weighted sums of a function's values
+    mix: Array
+
+
 @contextmanager
 def solver_groups(
     job: Job, problem: Problem, size: int, solves: int
@@ -105,19 +115,22 @@ class FemGreens:
         return Field(log_values.astype(np.float32), self._readings(band, optode, solution))
 
     def perturbed_readings(
-        self, band: int, source: int, points: Array, at_points: Functional, amounts: Array
+        self, band: int, source: int, targets: Perturbation | None
     ) -> tuple[Array, Array]:
-        """A source's readings without and with `amounts` of extra absorption at `points`."""
+        """A source's readings without and with the targets."""
         solution = self._background(band, source)
         reference = self._readings(band, source, solution)
-        if not len(points):
+        if targets is None:
             return reference, reference
-        incident = at_points.of(solution)
+        rows, amounts = targets.rows, targets.amounts[band]
+        incident = rows.of(solution)
         if self._closed[source]:
-            incident += self._closed_part(band, source, points, 0.05)
+            incident += (self._closed_part(band, source, targets.points, 0.05) * targets.mix).sum(
+                axis=1
+            )
         # Solving for the change alone keeps the digits of a faint shadow.
-        load = at_points.load(self._space.size, -amounts * incident)
-        change = self._system(band, (at_points, amounts)).solve(load, self._name(source))
+        load = rows.load(self._space.size, -amounts * incident)
+        change = self._system(band, (rows, amounts)).solve(load, self._name(source))
         return reference, reference + self._detected(band, source, change)
 
     def close(self) -> None:

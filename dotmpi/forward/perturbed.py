@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dotmpi.arrays import Array
-from dotmpi.forward.fem import Discretisation, FemGreens, solver_groups
+from dotmpi.forward import elements
+from dotmpi.forward.fem import Discretisation, FemGreens, Perturbation, solver_groups
 from dotmpi.forward.plan import build_space
 from dotmpi.forward.readings import gather_readings
 from dotmpi.forward.space import Functional, Space
@@ -16,6 +17,7 @@ from dotmpi.problem.assemble import Problem
 from dotmpi.runtime.checkpoint import Record
 from dotmpi.runtime.job import Job
 
+_SLOPE_STEP = 0.02  # mm
 _POINTS_AN_EDGE = 4  # of the quadrature through a target, for each edge of the mesh
 
 
@@ -28,19 +30,19 @@ def fem_readings(
     """
     team, sources = job.team, problem.optodes.source_count
 
-    def prepare() -> tuple[Discretisation, Array, Functional, Array]:
+    def prepare() -> tuple[Discretisation, Perturbation | None]:
         space = build_space(problem, targets)
-        return Discretisation.build(problem, space), *_absorption(problem, space, targets, absolute)
+        perturbation = _perturbation(problem, space, targets, absolute) if targets else None
+        return Discretisation.build(problem, space), perturbation
 
     mark = team.mark()
-    parts, points, at_points, amounts = team.publish(prepare)
+    parts, perturbation = team.publish(prepare)
     count = problem.probe.bands * sources
     with solver_groups(job, problem, parts.space.size, count) as (plan, group):
         greens = FemGreens(problem, parts, plan, group[0])
 
         def solve(key: int) -> Record:
-            band, source = divmod(key, sources)
-            pair = greens.perturbed_readings(band, source, points, at_points, amounts[band])
+            pair = greens.perturbed_readings(*divmod(key, sources), perturbation)
             return dict(zip(("reference", "measured"), pair))
 
         records = job.share_out(name, count, solve, group)
@@ -52,27 +54,51 @@ def fem_readings(
     )
 
 
-def _absorption(
+def _perturbation(
     problem: Problem, space: Space, targets: Sequence[Target], absolute: bool
-) -> tuple[Array, Functional, Array]:
-    """Quadrature points through the targets, and the extra absorption at each, by band."""
+) -> Perturbation:
     mesh, medium = space.meshed.mesh, problem.medium
     clouds = [_cloud(problem, target, _edge_near(space, target)) for target in targets]
-    points = np.concatenate([np.empty((0, space.dim)), *(cloud[0] for cloud in clouds)])
-    weights = np.concatenate([np.empty(0), *(cloud[1] for cloud in clouds)])
+    points, weights = map(np.concatenate, zip(*clouds))
     owner = np.repeat(np.arange(len(targets)), [len(cloud[1]) for cloud in clouds])
-    if not len(points):
-        nowhere = Functional(space.cell_unknowns[:0], np.empty((0, 0)))
-        return points, nowhere, np.empty((problem.probe.bands, 0))
     location = space.meshed.locate(points, 0.01)
     inside = location.depth >= 0
     for number, target in enumerate(targets):
         inside &= (owner >= number) | (target.gauge(points) >= 1)  # the later of two covers
     location = Location(*(part[inside] for part in location))
+    points, weights, materials = (
+        points[inside],
+        weights[inside],
+        medium.materials(mesh)[location.cells],
+    )
     contrast = np.array([target.contrast for target in targets]).T[:, owner[inside]]
     if absolute:
-        contrast = contrast - medium.mua[:, medium.materials(mesh)[location.cells]]
-    return points[inside], space.at(location), contrast * weights[inside]
+        contrast = contrast - medium.mua[:, materials]
+    values = space.at(location)
+    if problem.case.medium.diffusion != "transport":
+        return Perturbation(values, contrast * weights, points[:, None], np.ones((len(points), 1)))
+
+    # D follows mua. A central difference within one cell is exact for its polynomials.
+    before = medium.diffusion[:, materials]
+    change = before / (1 + 3 * before * contrast) - before
+    corners = mesh.nodes[mesh.cells[location.cells]]
+    inverse = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+    gradients = np.concatenate([-inverse.sum(axis=2, keepdims=True), inverse], axis=2)
+    rows, ends, mix = [values.weights], [np.stack([points, points], axis=1)], [[0.5, 0.5]]
+    for axis, step in enumerate(_SLOPE_STEP * np.eye(space.dim)):
+        ahead, behind = (
+            elements.basis(space.order, location.weights + side * gradients[:, axis])
+            for side in (_SLOPE_STEP, -_SLOPE_STEP)
+        )
+        rows.append((ahead - behind) / (2 * _SLOPE_STEP))
+        ends.append(np.stack([points + step, points - step], axis=1))
+        mix.append([0.5 / _SLOPE_STEP, -0.5 / _SLOPE_STEP])
+    return Perturbation(
+        Functional(np.tile(values.unknowns, (len(rows), 1)), np.concatenate(rows)),
+        np.hstack([contrast * weights, *[change * weights] * space.dim]),
+        np.concatenate(ends),
+        np.repeat(mix, len(points), axis=0),
+    )
 
 
 def _edge_near(space: Space, target: Target) -> float:

@@ -6,7 +6,7 @@ and is born in another has relocated. A round stands only if it pays for the tar
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -23,6 +23,8 @@ from dotmpi.search.scan import Peak, scan
 
 COUNTING_TOLERANCE = 0.01  # no target is added to explain less than this fraction of phi
 _MOST_ROUNDS = 60
+_LONE_TARGET_LEAVES = 0.05  # of the signal, at most, if the search is to start from it
+_EARLY_SIZE = 2.0  # in units of Limits.length
 _FLOOR_SHARE = 0.01  # of the error allowed on the largest phi is allowed on every channel
 _PATIENCE = 3  # rounds that may fail to pay while the residual is not yet noise
 _UNEXPLAINED_SHARE = 0.3  # while targets are missing, this much of the misfit passes for error
@@ -51,22 +53,31 @@ class Census:
     def price(self) -> float:
         return price(self.fitter.limits, len(self.fitter.phi))
 
-    def run(self, wanted: int | None) -> None:
-        """Find `wanted` targets, or as many as the data support."""
+    def run(self, wanted: int | None, single: Target) -> None:
+        """Find `wanted` targets, or as many as the data support. `single` is the best lone one."""
         most = min(wanted or np.inf, len(self.fitter.phi) // (2 * self._parameters(1)) or 1)
-        scene, idle = self.scene, 0
-        for stage in range(_MOST_ROUNDS):
-            earlier, scene = scene, self._round(stage, scene, most, splitting=idle > 0)
-            idle = 0 if self._keep_if_better(scene) else idle + 1
-            if idle > (1 if scene is earlier or self._explained() else _PATIENCE):
-                break
+        free, limits = self.fitter, self.fitter.limits
+        alone = self._fit("alone", [single], self.weights())
+        if self._unexplained(alone) < _LONE_TARGET_LEAVES:
+            self._keep_if_better(alone)
+        else:
+            # A large faint target would swallow its neighbours, so sizes are capped at first.
+            cap = float(np.clip(_EARLY_SIZE * limits.length, *limits.size))
+            self.fitter = replace(free, limits=replace(limits, size=(limits.size[0], cap)))
+            self._explore(0, most, lambda: 0)
+            self.fitter = free
+            weights = self._search_weights(self.scene)
+            freed = self._fit("freed", self.scene.targets, weights)
+            self._adopt(self._pruned("freed", freed, self._search_weights, most))
+            self._keep_if_better(alone)
+        self._explore(_MOST_ROUNDS, most, lambda: 1 if self._explained() else _PATIENCE)
         # Exploring is lenient; what stays must earn its place against the noise as it then stands.
         scene = self.fitter.scene(
             self.fitter.fit("last", self.scene.targets, self.weights(), 0.01 * self.price, 2)
         )
         self._adopt(self._pruned("last", scene, lambda s: self.weights(self._noise(s)), most))
         self.next_worth = next((peak.gain for peak in self._peaks(self.scene, self.weights())), 0.0)
-        for stage in range(_MOST_ROUNDS, _MOST_ROUNDS + (wanted or 0)):
+        for stage in range(2 * _MOST_ROUNDS, 2 * _MOST_ROUNDS + (wanted or 0)):
             if not 0 < len(self.scene.targets) < (wanted or 0):
                 break
             targets = self._with_births(stage, self.scene, self.weights(), 1, least=0.0)
@@ -75,6 +86,14 @@ class Census:
     def weights(self, noise: Noise | None = None) -> Weights:
         """Weights for choosing the number: looser than the noise, to allow for model error."""
         return (noise or self.noise).tolerant(self.fitter.phi, COUNTING_TOLERANCE)
+
+    def _explore(self, first: int, most: float, patience: Callable[[], int]) -> None:
+        scene, idle = self.scene, 0
+        for stage in range(first, first + _MOST_ROUNDS):
+            earlier, scene = scene, self._round(stage, scene, most, splitting=idle > 0)
+            idle = 0 if self._keep_if_better(scene) else idle + 1
+            if idle > min(patience(), 1 if scene is earlier else _PATIENCE):
+                break
 
     def _round(self, stage: int, scene: Scene, most: float, splitting: bool) -> Scene:
         fitter, weights = self.fitter, self._search_weights(scene)

@@ -70,7 +70,7 @@ def invert(job: Job, problem: Problem, tables: Tables) -> Solution:
             census = Census.empty(
                 annealer, replace(fitter, model=replace(model, rough=True)), stated
             )
-            census.run(case.target.count if isinstance(case.target.count, int) else None)
+            census.run(case.target.count if isinstance(case.target.count, int) else None, target)
             targets, weights = census.scene.targets, census.weights()
             evidence |= {"next_target": census.next_worth, "rounds": census.rounds}
         targets, noise = _settle(fitter, "settle", targets, weights)

@@ -18,7 +18,7 @@ class Kernel:
 
     def __init__(self, dim: int, optics: Optics, typical: Optics, mirrors: Array) -> None:
         self.decay_length = optics.decay_length
-        self._diffusion = optics.diffusion
+        self.diffusion = optics.diffusion
         self._mirrors = np.zeros((len(mirrors), 4))
         self._mirrors[:, :dim], self._mirrors[:, 3] = (
             mirrors[:, :-1],
@@ -44,14 +44,14 @@ class Kernel:
             self._scaled(surface),
             self._scaled(normals / length ** (dim - 2)),
         )
-        return _enclosed(*scaled, _radial_tables(dim)[1], dim) * length**2 / self._diffusion
+        return _enclosed(*scaled, _radial_tables(dim)[1], dim) * length**2 / self.diffusion
 
     def _matrix(self, a: Array, b: Array, softening: float, direct: bool, mirrors: Array) -> Array:
         dim, length = a.shape[1], self.decay_length
         return _pairs(
             self._scaled(a), self._scaled(b), a is b, (softening / length) ** 4, direct, mirrors,
             _radial_tables(dim)[0], dim, self._image_ratio, halfspace.TABLE_SCALE,
-            1 / (self._diffusion * length ** (dim - 2)),
+            1 / (self.diffusion * length ** (dim - 2)),
         )  # fmt: skip
 
     def _scaled(self, points: Array) -> Array:

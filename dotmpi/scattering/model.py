@@ -1,11 +1,13 @@
 """How one target is discretised, and which channels and optodes it concerns."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from dotmpi.arrays import Array
+from dotmpi.geometry import solids
 from dotmpi.geometry.grid import tensor_points
 from dotmpi.geometry.target import Target
 from dotmpi.problem.assemble import Problem
@@ -17,6 +19,7 @@ _SLICES_A_DECAY_LENGTH = 1.2
 _FAINTEST_SLICE = 3e-4  # of the brightest
 _SLICE_REACH = 16  # slices that one slice still feels
 _MIRROR_REACH = 3  # decay lengths from the target: a farther mirror returns under 0.1%
+_MOST_FALL = 0.4  # of D: the quadrature is unstable past this, and diffusion theory long void
 _ALL_CHANNELS_UP_TO = 300
 
 
@@ -51,6 +54,27 @@ class Body:
     setting: Setting
     points: Array
     absorption: Array  # (bands, points): contrast times each point's share of tissue
+    diffusion: Array | None  # likewise the change of D, under a convention where D follows mua
+
+    def loss(self, band: int, light: Array) -> Array:
+        """What each point takes from each column of `light`, by absorption and by a changed D."""
+        taken = self.absorption[band, :, None] * light
+        if self.diffusion is not None:
+            for slope in self._slopes:
+                taken += slope.T @ (self.diffusion[band, :, None] * (slope @ light))
+        return taken
+
+    @cached_property
+    def _slopes(self) -> list[Array]:
+        """For each axis, the matrix from a field's values at the points to its derivative."""
+        target, setting = self.target, self.setting
+        along = solids.slopes(target.shape.solid, setting.rings)
+        slopes = list(along / target.half_axes[:, None, None])
+        if setting.heights is None:
+            return slopes
+        slices = np.eye(len(setting.heights))
+        rise = np.gradient(slices, setting.thickness, axis=0) if len(slices) > 1 else 0 * slices
+        return [*(np.kron(slices, slope) for slope in slopes), np.kron(rise, np.eye(len(along[0])))]
 
     def self_coupling(self, band: int) -> Array:
         """G among the body's points, with a diagonal that integrates a constant field exactly."""
@@ -143,7 +167,12 @@ class Model:
         if self.problem.case.target.uniform:
             local = self.problem.medium.mua[:, self.fields.material(points)]
             contrast = contrast + setting.background[:, None] - local
-        return Body(target, setting, points, contrast * weights)
+        diffusion = None
+        if self.problem.case.medium.diffusion == "transport":
+            before = np.array([[kernel.diffusion] for kernel in setting.kernels])
+            fall = 1 - 1 / (1 + 3 * before * contrast)
+            diffusion = -before * _MOST_FALL * np.tanh(fall / _MOST_FALL) * weights
+        return Body(target, setting, points, contrast * weights, diffusion)
 
     def _slices(self, target: Target, channels: Array) -> tuple[Array | None, float]:
         """A prism's slices: even, and only where some channel sees them."""

@@ -145,20 +145,16 @@ class _Ends:
 
 def _absorb(model: Model, bodies: list[Body], band: int, light: Array) -> Array:
     """What each point of some bodies absorbs, for each column of light falling on them."""
-    absorption = np.concatenate([body.absorption[band] for body in bodies])[:, None]
     if not model.nonlinear:
-        return absorption * light
-    coupling = np.block(
-        [
-            [
-                a.self_coupling(band)
-                if a is b
-                else a.setting.kernels[band].between(a.points, b.points)
-                for b in bodies
-            ]
-            for a in bodies
+        return np.concatenate([body.absorption[band] for body in bodies])[:, None] * light
+    rows, first = [], 0
+    for a in bodies:
+        kernel, last = a.setting.kernels[band], first + len(a.points)
+        blocks = [
+            a.self_coupling(band) if a is b else kernel.between(a.points, b.points) for b in bodies
         ]
-    )
-    coupling *= absorption
-    coupling[np.diag_indices(len(coupling))] += 1
-    return np.linalg.solve(coupling, absorption * light)
+        rows.append(a.loss(band, np.hstack([*blocks, light[first:last]])))
+        first = last
+    system = rows[0] if len(rows) == 1 else np.vstack(rows)
+    system[np.diag_indices(first)] += 1
+    return np.linalg.solve(system[:, :first], system[:, first:])
