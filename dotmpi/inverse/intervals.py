@@ -1,7 +1,7 @@
 """Each target's intervals: profiles spread over the ranks, then room for the model's own error."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from dotmpi.arrays import Array
 from dotmpi.geometry.target import Target
 from dotmpi.inverse import profile
 from dotmpi.inverse.evidence import others_free
+from dotmpi.inverse.moves import admit
 from dotmpi.inverse.noise import Noise
 from dotmpi.inverse.refine import Fitter
 from dotmpi.runtime.checkpoint import Record
@@ -17,7 +18,7 @@ from dotmpi.scattering.scene import Cluster, Scene
 _PICTURE_REACH = 1.2  # how far past the threshold a walk goes
 # What a relative error e in phi does to the answer, as standard deviations in units of e:
 # sizes and contrast in proportion, strength in proportion, and the centre in decay lengths.
-_SIZE_ERROR, _CONTRAST_ERROR, _STRENGTH_ERROR, _CENTRE_ERROR = 2.0, 4.0, 1.0, 0.5
+_SIZE_ERROR, _CONTRAST_ERROR, _STRENGTH_ERROR, _CENTRE_ERROR = 2.0, 4.0, 1.0, 0.3
 _SETTLED_SIZE, _SETTLED_CONTRAST = (
     1.5,
     2.5,
@@ -75,7 +76,14 @@ def estimate(
         )  # fmt: skip
 
     walks = fitter.job.spread("profiles", count * shape.sizes * 2, walk)
-    estimates = []
+    edges = np.cumsum([len(part) for part in parts(answers[0]).values()])
+
+    def rows_around(target: Target, low: Array, high: Array) -> dict[str, Array]:
+        value = quantities(target)
+        table = np.array([np.minimum(low, value), value, np.maximum(high, value)])
+        return dict(zip(parts(target), np.split(table, edges[:-1], axis=1)))
+
+    estimates: list[Estimate] = []
     for own, answer in enumerate(answers):
         mine = walks[own * shape.sizes * 2 : (own + 1) * shape.sizes * 2]
         low, high = profile.extent(mine, threshold)
@@ -84,17 +92,35 @@ def estimate(
             low[column], high[column] = profile.extent(mine[2 * which : 2 * which + 2], threshold)[
                 :, column
             ]
-        value = quantities(answer)
-        table = np.array([np.minimum(low, value), value, np.maximum(high, value)])
-        edges = np.cumsum([len(part) for part in parts(answer).values()])
-        rows = dict(zip(parts(answer), np.split(table, edges[:-1], axis=1)))
-        _allow_for_model(rows, 1.96 * model_error, fitter.model.problem.medium.decay_lengths[0])
-        background = scene.settings[own].background
-        rows["contrast"] = np.maximum(rows["contrast"], -background)
-        rows["angles"] = rows["angles"].clip(answer.angles - np.pi / 2, answer.angles + np.pi / 2)
         valley = _valley(mine[0], mine[1], shape.dim, slice(edges[2], edges[3]))
-        estimates.append(Estimate(answer, background, rows, _determined(rows), valley))
+
+        determined = _determined(rows_around(scene.targets[own], low, high))
+        if not determined and shape.sizes == 1 and answer is scene.targets[own]:
+            middle = limits.clipped(_median(mine, answer, slice(edges[3], edges[4])))
+            others = [e.target for e in estimates] + list(answers[own + 1 :])
+            answer = middle if admit(others, [middle], limits)[-1].volume == middle.volume else answer
+        rows = rows_around(answer, low, high)
+        _allow_for_model(rows, 1.96 * model_error, fitter.model.problem.medium.decay_lengths[0])
+        rows["size"] = rows["size"].clip(*limits.size)
+        rows["contrast"] = rows["contrast"].clip(*limits.contrast)
+        rows["angles"] = rows["angles"].clip(answer.angles - np.pi / 2, answer.angles + np.pi / 2)
+        estimates.append(Estimate(answer, scene.settings[own].background, rows, determined, valley))
     return estimates
+
+
+def _median(walks: Sequence[Record], best: Target, strengths: slice) -> Target:
+    """The middle of the valley by probability, with every size equally likely beforehand.
+
+    Where the valley is flat its lowest point is an accident of the noise, often at one end.
+    """
+    chi2, ends = _joined(*walks)
+    values, dim = ends[:, 0, 0], best.shape.dim
+    sizes = np.linspace(values[0, dim], values[-1, dim], 401)
+    mass = np.cumsum(np.exp(-np.interp(sizes, values[:, dim], chi2) / 2))
+    size = sizes[np.searchsorted(mass, mass[-1] / 2)]
+    middle = np.array([np.interp(size, values[:, dim], column) for column in values.T])
+    target = replace(best, centre=middle[:dim], size=np.array([size]))
+    return replace(target, contrast=middle[strengths] / target.volume)
 
 
 def _allow_for_model(rows: dict[str, Array], error: float, decay_length: float) -> None:
@@ -121,8 +147,13 @@ def _determined(rows: dict[str, Array]) -> bool:
     return bool((size[2] < _SETTLED_SIZE * size[0]).all() and ends[1] < _SETTLED_CONTRAST * ends[0])
 
 
+def _joined(down: Record, up: Record) -> tuple[Array, Array]:
+    """Two walks as one, by rising size: chi squared above its least, and the quantities' ends."""
+    chi2, ends = (np.concatenate([down[name][:0:-1], up[name]]) for name in ("chi2", "ends"))
+    return chi2 - chi2.min(), ends
+
+
 def _valley(down: Record, up: Record, size_column: int, contrasts: slice) -> Array:
-    chi2 = np.concatenate([down["chi2"][:0:-1], up["chi2"]])
-    ends = np.concatenate([down["ends"][:0:-1], up["ends"]])
+    chi2, ends = _joined(down, up)
     spread = [ends[:, 1, 0, contrasts], ends[:, 0, 0, contrasts], ends[:, 1, 1, contrasts]]
-    return np.column_stack([ends[:, 0, 0, size_column], chi2 - chi2.min(), *spread])
+    return np.column_stack([ends[:, 0, 0, size_column], chi2, *spread])

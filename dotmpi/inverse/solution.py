@@ -29,6 +29,7 @@ from dotmpi.tables.tables import Tables
 
 _FINAL_TOLERANCE = 2e-3  # in chi squared
 _MOST_REWEIGHTS = 6
+_SYSTEMATIC_SHARE = 0.15
 
 
 @dataclass(frozen=True)
@@ -153,7 +154,7 @@ def _model_error(fitter: Fitter, scene: Scene, noise: Noise) -> float:
         full = Scene(replace(fitter.model, nonlinear=True), scene.targets)
         error = max(error, float(np.linalg.norm(full.phi - scene.phi) / size))
     # A residual that grows with phi may be noise, which averages out, or may be model error.
-    return max(error, 0.5 * noise.proportional)
+    return max(error, _SYSTEMATIC_SHARE * noise.proportional)
 
 
 def _exercise(model: Model, limits: Limits) -> None:

@@ -12,6 +12,7 @@ from dotmpi.problem.assemble import Problem
 _WORST_CHANNELS = 5
 _AGREEING_SHARE = 0.6
 _WILD_SIGMAS = 6
+_LOOSE_STRENGTH = 3  # the ratio of its interval's ends
 
 
 def notes(problem: Problem, solution: Solution) -> list[str]:
@@ -28,6 +29,11 @@ def notes(problem: Problem, solution: Solution) -> list[str]:
             f"The data do not determine the size and mua{which}: a small dark target fits as well "
             "as a large faint one. Rely on position and strength instead."
         )
+        ends = np.abs([e.rows["strength"][::2, 0] for e in estimates if not e.determined])
+        if (ends.max(axis=1) > _LOOSE_STRENGTH * ends.min(axis=1)).any():
+            found[-1] += (
+                " Strength's upper end is loose too, since a dark target shades its own core."
+            )
     if problem.case.search.model == "rytov" and solution.model_error > 0.03:
         found.append(
             f"The Rytov approximation is off by {solution.model_error:.0%} for this answer, which "
@@ -59,7 +65,7 @@ def _on_edges(problem: Problem, solution: Solution) -> list[str]:
         ranges = np.hstack(
             [limits.centre, np.tile(limits.size, (len(target.size), 1)).T, limits.contrast]
         )
-        margin = 1e-5 * np.ptp(ranges, axis=0)
+        margin = 2e-4 * np.ptp(ranges, axis=0)
         if steps is not None:
             margin = np.delete(
                 steps, len(target.centre) + len(target.size) + np.arange(len(target.angles))
