@@ -22,7 +22,7 @@ from dotmpi.runtime.job import Job
 from dotmpi.scattering.model import Model
 from dotmpi.scattering.scene import Scene
 from dotmpi.search.anneal import Annealed, Annealer
-from dotmpi.search.kernels import load_kernels
+from dotmpi.search.kernels import load_kernels, prepare_numba
 from dotmpi.search.lattice import Lattice
 from dotmpi.tables.sampling import TableFields
 from dotmpi.tables.tables import Tables
@@ -60,6 +60,7 @@ def invert(job: Job, problem: Problem, tables: Tables) -> Solution:
     lattice = Lattice.build(case, limits, problem.domain) if case.search.M else None
     annealer = Annealer(job, tables, model, limits, lattice)
     fitter, stated = Fitter(job, model, limits, phi), stated_weights(problem, channels)
+    prepare_numba()
     job.compile_first(lambda: _exercise(model, limits))
 
     annealed, target, weights = single.find_one(annealer, fitter, stated)

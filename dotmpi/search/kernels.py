@@ -51,6 +51,11 @@ def scratch_for(land: Landscape) -> Scratch:
     )
 
 
+def prepare_numba() -> None:
+    """Do the slow part of a first call, which touches no cache, so all ranks can do it at once."""
+    evaluate.targetctx.refresh()
+
+
 def load_kernels(classic: bool) -> None:
     """Compile an annealer, or read it from numba's cache, by a call that has next to nothing to do."""
     row, table, cube = np.zeros(4), np.zeros((0, 7)), np.zeros((0, 0, 0))
