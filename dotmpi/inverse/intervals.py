@@ -98,7 +98,8 @@ def estimate(
         if not determined and shape.sizes == 1 and answer is scene.targets[own]:
             middle = limits.clipped(_median(mine, answer, slice(edges[3], edges[4])))
             others = [e.target for e in estimates] + list(answers[own + 1 :])
-            answer = middle if admit(others, [middle], limits)[-1].volume == middle.volume else answer
+            admitted = admit(others, [middle], limits)[len(others) :]
+            answer = middle if admitted and admitted[0].volume == middle.volume else answer
         rows = rows_around(answer, low, high)
         _allow_for_model(rows, 1.96 * model_error, fitter.model.problem.medium.decay_lengths[0])
         rows["size"] = rows["size"].clip(*limits.size)
