@@ -13,9 +13,9 @@ from dotmpi.probe import Probe, Readings
 from dotmpi.problem import domain as domains
 from dotmpi.problem.conventions import with_convention
 from dotmpi.problem.layout import Layout, plan_layout
-from dotmpi.problem.medium import Medium, diffusion_warnings
+from dotmpi.problem.medium import Medium, diffusion_warnings, per_centimetre_warnings
 from dotmpi.problem.memory import require_memory
-from dotmpi.problem.optodes import Optodes, fit_dimension, place_optodes
+from dotmpi.problem.optodes import Optodes, fit_dimension, mesh_unit_warnings, place_optodes
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def load_problem(case: Case, needs_data: bool) -> Problem:
     case = replace(case, domain=replace(case.domain, voxel=layout.voxel))
 
     warnings = [*(files.notices if files else ()), *readings.warnings, *placement_warnings]
-    warnings += diffusion_warnings(medium)
+    warnings += diffusion_warnings(medium) + per_centimetre_warnings(medium)
     if not isinstance(domain, Box):
         margin = 2 * medium.decay_lengths[1]
         near = optodes.positions[0].min(axis=0) - margin, optodes.positions[0].max(axis=0) + margin
@@ -110,6 +110,8 @@ def _read_probe(case: Case, files: MeshSet | None, needs_data: bool) -> tuple[Pr
     if not probe.wavelengths and not needs_data and (listed := case.medium.wavelengths):
         probe = _at_every_wavelength(probe, tuple(sorted(set(listed))))
         readings = replace(readings, probe=probe, sigma=None)
+    if own is not None:
+        readings = replace(readings, warnings=(*readings.warnings, *mesh_unit_warnings(case, own)))
     return probe, readings, file
 
 

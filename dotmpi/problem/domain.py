@@ -100,9 +100,12 @@ def _bounding_box(case: Case) -> Box:
         if keys.dim is None:
             raise case.error("domain.dim", "is missing: a half space is 2 or 3 dimensional")
         return Box.half_space(keys.dim)
+    for name in ("radius", "height", "centre") if keys.min or keys.max else ():
+        if getattr(keys, name) is not None:
+            raise case.error(
+                f"domain.{name}", "give radius, height and centre, or min and max, not both"
+            )
     if keys.radius is not None:
-        if keys.min or keys.max:
-            raise case.error("domain.radius", "give radius and height, or min and max, not both")
         half = np.array([keys.radius] * 2 + ([keys.height / 2] if keys.height else []))
         if keys.centre and len(keys.centre) != len(half):
             raise case.error("domain.centre", "takes 3 numbers with a height, and 2 without")
@@ -136,10 +139,11 @@ def _cylinder(box: Box, spacing: float) -> Mesh:
     radius = half[:2].max()
     rim = generate.Focus(np.array([radius]), np.array([radius]), 0.6 * spacing)
     disk = generate.disk_mesh(generate.graded_axis([0, radius], spacing, [rim], 0), spacing)
-    disk = replace(disk, nodes=centre[:2] + disk.nodes * half[:2] / radius)
-    if box.dim == 2:
-        return disk
-    return generate.extrude(disk, generate.graded_axis([box.low[2], box.high[2]], spacing, [], 2))
+    mesh = replace(disk, nodes=centre[:2] + disk.nodes * half[:2] / radius)
+    if box.dim == 3:
+        heights = generate.graded_axis([box.low[2], box.high[2]], spacing, [], 2)
+        mesh = generate.extrude(mesh, heights)
+    return box.with_layers(mesh)
 
 
 def _order_for(files: MeshSet, refinements: int) -> int:

@@ -15,6 +15,7 @@ from dotmpi.problem.conventions import zeta
 
 _DIFFUSIVE_RATIO = 10  # musp / mua
 _CLEAR_MUSP = 0.2  # 1/mm: a transport length of 5 mm, more than most layers are thick
+_MUSP_PER_CENTIMETRE = 5  # tissue's musp is about 1/mm, or 10/cm
 
 
 class Optics(NamedTuple):
@@ -94,6 +95,8 @@ def build_medium(
     zetas = zetas[which]
     typical = tuple(_typical(a, d, zetas, volumes) for a, d in zip(mua, diffusion))
     musp = 1 / (3 * diffusion) - absorbed
+    if (musp <= 0).any():
+        raise case.error("medium.D", "must be below 1/(3 mua), since D = 1/(3 (mua + musp)) here")
     return Medium(mua, musp, diffusion, zetas, labels, cell_materials, typical)
 
 
@@ -105,6 +108,15 @@ def region_label(case: Case, key: str, name: str, labels: Array, names: dict[str
     raise case.error(
         key, f"the domain has no region {name}; it has {', '.join(known)}.{suggestion(name, known)}"
     )
+
+
+def per_centimetre_warnings(medium: Medium) -> list[str]:
+    if medium.musp.min() < _MUSP_PER_CENTIMETRE:
+        return []
+    return [
+        f"musp is at least {medium.musp.min():.3g}/mm everywhere, far above that of soft tissue. "
+        "Coefficients are in 1/mm: divide values in 1/cm by 10"
+    ]
 
 
 def diffusion_warnings(medium: Medium) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 from dotmpi.arrays import Array
 from dotmpi.case.schema import Case
 from dotmpi.errors import InputError
+from dotmpi.formats.readings.units import LIKELY_MEDIAN
 from dotmpi.geometry.domains import Box, Domain
 from dotmpi.probe import Probe
 from dotmpi.problem.medium import Medium
@@ -45,8 +46,21 @@ def fit_dimension(probe: Probe, domain: Domain, file: str) -> Probe:
         lifted = np.column_stack([everything, np.zeros(len(everything))])
         count = len(probe.sources)
         return replace(probe, sources=lifted[:count], detectors=lifted[count:])
-    lacking = "; the columns sz and dz are missing" if given == 2 else ""
+    advice = ". Give sz and dz, or 3D positions; a flat probe needs a half space"
+    lacking = advice if given == 2 else ""
     raise InputError(f"{file}: the optodes are {given}D, but the domain is {domain.dim}D{lacking}")
+
+
+def mesh_unit_warnings(case: Case, own: Probe) -> list[str]:
+    """Optodes that came with a mesh share its unit, and their separations betray a wrong one."""
+    median = float(np.median(own.separations()))
+    if case.domain.unit is not None or LIKELY_MEDIAN[0] <= median <= LIKELY_MEDIAN[1]:
+        return []
+    return [
+        f"{case.domain.optodes or case.domain.file}: read as mm, the median channel is "
+        f"{median:.3g} mm long, which suggests a wrong unit: "
+        'set domain.unit to "mm", "cm" or "m"'
+    ]
 
 
 def place_optodes(
@@ -75,6 +89,8 @@ def place_optodes(
     moved = (depth < 0) | (near & (keys.project | insets.any(axis=0)))
     positions = np.where(moved[:, None], feet + insets[..., None] * inward, given)
     projected = np.where(moved, np.abs(depth), 0)
+    if insets.any():
+        _refuse_passing_through(case, domain, positions, insets, names, is_source)
 
     widths = np.where(is_source, keys.source_width or 0.0, keys.detector_width)
     if keys.source_width is None and probe.source_widths is not None:
@@ -107,6 +123,20 @@ def _inset(depth: float | str | None, medium: Medium, materials: Array) -> Array
     if isinstance(depth, str):
         return 1 / (musp + mua if depth == "transport" else musp)
     return np.full(musp.shape, depth or 0.0)
+
+
+def _refuse_passing_through(
+    case: Case, domain: Domain, positions: Array, insets: Array, names: list[str], is_source: Array
+) -> None:
+    deepest = positions[insets.argmax(axis=0), np.arange(len(names))]
+    outside = (domain.surface(deepest).depth < -_WORTH_REPORTING) & insets.any(axis=0)
+    if outside.any():
+        first = outside.argmax()
+        raise case.error(
+            f"optodes.{'source' if is_source[first] else 'detector'}_depth",
+            f"moving {names[first]} inward by {insets[:, first].max():.3g} mm takes it out of the "
+            f"domain again. {_UNIT_ADVICE}",
+        )
 
 
 def _refuse_coincident(probe: Probe, optodes: Optodes, file: str) -> None:

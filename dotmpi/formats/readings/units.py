@@ -22,7 +22,7 @@ _SPELLINGS = {
 }
 # In mm. Light needs a few mm to become diffuse, and little of it crosses 150 mm of tissue.
 _ABSURD_LARGEST, _ABSURD_MEDIAN = 1.0, 500.0
-_LIKELY_MEDIAN = (5.0, 150.0)
+LIKELY_MEDIAN = (5.0, 150.0)
 
 
 def length_unit(spelling: str) -> str | None:
@@ -47,7 +47,7 @@ def check_separations(channels: Channels, options: DataOptions) -> tuple[str, ..
         return ()
     distances = channels.probe.separations()
     median = float(np.median(distances))
-    shortest, longest = _LIKELY_MEDIAN
+    shortest, longest = LIKELY_MEDIAN
     if shortest <= median <= longest:
         return ()
     as_written = median / MM_PER_FILE_UNIT[channels.unit]
