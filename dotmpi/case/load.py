@@ -1,5 +1,6 @@
 """Reading a case from TOML, with overrides, and writing one back."""
 
+import contextlib
 import os
 import re
 import sys
@@ -115,8 +116,10 @@ def _spelled(word: str, known: Any, taken: Any = ()) -> str:
 def _anchor_paths(document: dict[str, Any], folder: Path) -> None:
     for table, key in _PATH_KEYS:
         keys = document.get(table)
-        if isinstance(keys, dict) and isinstance(keys.get(key), str) and keys[key].strip():
-            keys[key] = os.path.abspath(folder / os.path.expanduser(keys[key]))
+        # Whatever is no file's name is refused later, with its key.
+        with contextlib.suppress(values.Expected):
+            if isinstance(keys, dict) and key in keys:
+                keys[key] = os.path.abspath(folder / os.path.expanduser(values.path(keys[key])))
 
 
 def _apply(document: dict[str, Any], override: str) -> None:
@@ -137,8 +140,8 @@ def _apply(document: dict[str, Any], override: str) -> None:
     for name in names[:-1]:
         if isinstance(table, list) and name.isdecimal() and 1 <= int(name) <= len(table):
             table = table[int(name) - 1]
-        elif isinstance(table, dict):
-            table = table.setdefault(name, {})
+        else:
+            table = table.setdefault(name, {}) if isinstance(table, dict) else None
     if isinstance(table, list) and len(table) == 1:
         table = table[0]
     if not isinstance(table, dict):

@@ -21,7 +21,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 def number(value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e30:
-        raise Expected("a finite number")
+        raise Expected("a number without quotes" if isinstance(value, str) else "a finite number")
     return float(value)
 
 
