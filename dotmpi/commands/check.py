@@ -66,11 +66,9 @@ def _mesh_alone(files: MeshSet) -> Lines:
 
 def _mesh(mesh: Mesh, names: dict[str, int]) -> Lines:
     cells, measure = ("triangles", "area") if mesh.dim == 2 else ("tetrahedra", "volume")
+    counted = f"{len(mesh.nodes):,} nodes, {len(mesh.cells):,} {cells}"
     lines = [
-        (
-            "",
-            f"{len(mesh.nodes):,} nodes, {len(mesh.cells):,} {cells}, {measure} {mesh.volume():,.7g} mm^{mesh.dim}",
-        ),
+        ("", f"{counted}, {measure} {mesh.volume():,.7g} mm^{mesh.dim}"),
         ("", f"from {_numbers(mesh.nodes.min(axis=0))} to {_numbers(mesh.nodes.max(axis=0))} mm"),
     ]
     by_label = {label: f" {name}" for name, label in names.items()}
@@ -158,17 +156,12 @@ def _cost(problem: Problem, ranks: int, ranks_a_node: int) -> Lines:
             )
         ]
     total = ranks_a_node * memory.RANK_BYTES + max(shared, solving + fields)
-    voxels = " x ".join(map(str, grid.shape))
+    voxels = f"{' x '.join(map(str, grid.shape))} voxels of {grid.spacing.max():.3g} mm"
+    sharing = f"{ranks_a_node} rank{'s' * (ranks_a_node > 1)}"
     return [
         *lines,
-        (
-            "Tables",
-            f"{voxels} voxels of {grid.spacing.max():.3g} mm, {memory.amount(file_bytes(problem))} on disk",
-        ),
-        (
-            "Memory",
-            f"about {memory.amount(total)} a node, with {ranks_a_node} rank{'s' * (ranks_a_node > 1)} on each",
-        ),
+        ("Tables", f"{voxels}, {memory.amount(file_bytes(problem))} on disk"),
+        ("Memory", f"about {memory.amount(total)} a node, with {sharing} on each"),
     ]
 
 

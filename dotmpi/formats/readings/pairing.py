@@ -81,8 +81,8 @@ def _partners(measurement: Channels, reference: Channels) -> Array:
     if shifts.max() > _SAME_PLACE:
         raise InputError(
             f"{measurement.path} and data.reference, {reference.path}, place the optodes of "
-            f"{measurement.probe.channel_name(paired[shifts.argmax()])} {shifts.max():.3g} mm apart; "
-            "both files must come from one probe, in one unit of length"
+            f"{measurement.probe.channel_name(paired[shifts.argmax()])} {shifts.max():.3g} mm "
+            "apart; both files must come from one probe, in one unit of length"
         )
     return partners
 

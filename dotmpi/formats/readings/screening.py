@@ -116,9 +116,10 @@ def _refuse_negative_reference(channels: Channels, wanted: Array) -> None:
             continue
         path, lines = channels.reference_origin or (channels.path, channels.lines)
         raise InputError(
-            f"{place(path, lines, channel)}: the reference reading of {channels.probe.channel_name(channel)} "
-            f"is {channels.reference[channel]:g}. Readings are intensities, never negative and "
-            "not logarithms; correct it, or name the pair in data.exclude"
+            f"{place(path, lines, channel)}: the reference reading of "
+            f"{channels.probe.channel_name(channel)} is {channels.reference[channel]:g}. "
+            "Readings are intensities, never negative and not logarithms; correct it, "
+            "or name the pair in data.exclude"
         )
 
 
