@@ -1,5 +1,6 @@
 """Assembling and solving the diffusion equation with PETSc, on one rank or a group."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -16,6 +17,7 @@ from dotmpi.runtime.team import Comm
 
 _CHUNK_ENTRIES = 200_000  # of element matrices at once: they stay in the cache
 _MOST_ITERATIONS = 5000
+_LARGEST_RESIDUAL = 1e-3  # of the load; far above any tolerance that dotmpi asks for
 _METHOD_OPTIONS = {
     "direct": "-ksp_type preonly -pc_type cholesky",
     "icc": "-ksp_type cg -pc_type bjacobi -sub_pc_type icc",
@@ -44,6 +46,8 @@ class System:
         self._rows = slice(*(space.size * k // comm.size for k in (comm.rank, comm.rank + 1)))
         self._matrix = self._assemble(comm, space, medium, band, extra)
         self._solution, self._load = self._matrix.createVecs()
+        self._residual = self._load.duplicate()
+        self._options = options
         self._scatter, self._whole = PETSc.Scatter.toAll(self._solution)
         self._solver = PETSc.KSP().create(comm)
         self._solver.setOperators(self._matrix)
@@ -52,7 +56,7 @@ class System:
         defaults = _METHOD_OPTIONS[method]
         if method == "direct" and (package := _direct_package(comm)):
             defaults += f" -pc_factor_mat_solver_type {package}"
-        with _petsc_options(defaults, options):
+        with _blaming(options), _petsc_options(defaults, options):
             self._solver.setFromOptions()
             self._solver.setUp()
             self._solver.setUpOnBlocks()
@@ -60,28 +64,35 @@ class System:
     def solve(self, load: Array, what: str) -> Array:
         """The whole solution on every rank, for the whole right-hand side."""
         self._load.array[:] = load[self._rows]
-        self._solver.solve(self._load, self._solution)
-        reason = self._solver.getConvergedReason()
-        self._scatter.scatter(self._solution, self._whole)
-        solution = self._whole.array.copy()
-        if reason <= 0 or not np.isfinite(solution).all():
-            names = {
-                code: name
-                for name, code in vars(PETSc.KSP.ConvergedReason).items()
-                if code == reason
-            }
+        with _blaming(self._options):
+            self._solver.solve(self._load, self._solution)
+        if fault := self._fault():
             raise DotmpiError(
-                f"the solve for {what} diverged ({names.get(reason, reason)}) after "
+                f"the solve for {what} diverged ({fault}) after "
                 f"{self._solver.getIterationNumber()} iterations. Check the PETSc options, "
                 'or try solver.method = "direct".'
             )
-        return solution
+        self._scatter.scatter(self._solution, self._whole)
+        return self._whole.array.copy()
+
+    def _fault(self) -> str | None:
+        """Some options make PETSc report success regardless, so the residual counts too."""
+        reason = self._solver.getConvergedReason()
+        if reason <= 0:
+            reasons = vars(PETSc.KSP.ConvergedReason).items()
+            return next((name for name, code in reasons if code == reason), str(reason))
+        self._matrix.mult(self._solution, self._residual)
+        self._residual.axpy(-1, self._load)
+        left, whole = self._residual.norm(), self._load.norm()
+        if left <= _LARGEST_RESIDUAL * whole:
+            return None
+        return f"a residual of {left:.2g} on a load of {whole:.2g}"
 
     def destroy(self) -> None:
         """Collective, so it cannot be left to the garbage collector."""
-        for part in (self._solver, self._scatter, self._whole, self._solution, self._load):
+        vectors = self._whole, self._solution, self._load, self._residual
+        for part in (self._solver, self._scatter, *vectors, self._matrix):
             part.destroy()
-        self._matrix.destroy()
 
     def _assemble(
         self,
@@ -190,14 +201,25 @@ def _petsc_options(defaults: str, chosen: str) -> Iterator[None]:
             database[name] = value
         database.insertString(chosen)
         yield
-    except PETSc.Error as error:
-        if not chosen and not before:
-            raise
-        detail = str(error).strip().splitlines()[-1]
-        raise InputError(f"solver.options: PETSc refuses `{chosen or before}`: {detail}") from None
     finally:
         for name in database.getAll():
             if name in before:
                 database[name] = before[name]
             else:
                 database.delValue(name)
+
+
+@contextmanager
+def _blaming(chosen: str) -> Iterator[None]:
+    """Where the user has given PETSc options, its errors are bad input."""
+    try:
+        yield
+    except PETSc.Error as error:
+        given = {"solver.options": chosen, "PETSC_OPTIONS": os.environ.get("PETSC_OPTIONS")}
+        blamed = [f"{name} `{options}`" for name, options in given.items() if options]
+        if not blamed:
+            raise
+        # PETSc's lines start with the rank, and those that trace its calls say nothing of why.
+        lines = [line.partition("] ")[2] for line in str(error).splitlines()]
+        detail = " ".join(line for line in lines if "() at " not in line).strip() or str(error)
+        raise InputError(f"PETSc refuses {' with '.join(blamed)}: {detail}") from None
