@@ -95,11 +95,12 @@ def _job(comm: Any, quiet: bool, time_limit: float | None = None) -> Iterator[Jo
     stop = StopRule(time_limit)
     with stop.listening():
         team = Team(world() if comm is None else comm)
+        team.keep_petsc_within()
         try:
             yield Job(team, stop, quiet)
         except DotmpiError as error:
             # Closing is collective, and an error may be this rank's alone.
-            error.on_every_rank = team.all_arrive()
+            error.on_every_rank = error.on_every_rank and team.all_arrive()
             if error.on_every_rank:
                 team.close()
             raise

@@ -81,10 +81,12 @@ def _run(options: argparse.Namespace, started: float) -> str:
         return dotmpi.check(case, quiet=options.quiet)
     if options.command == "simulate":
         count = len(dotmpi.simulate(case, options.output, quiet=options.quiet)[0])
-        return f"Simulated {count} channels with {len(case.inclusion)} inclusion{'s' * (len(case.inclusion) != 1)}."
+        inclusions = f"{len(case.inclusion)} inclusion{'s' * (len(case.inclusion) != 1)}"
+        return f"Simulated {count} channels with {inclusions}."
     left = None if options.time_limit is None else options.time_limit - (time.monotonic() - started)
     if options.command == "table":
-        return f"The tables are in {dotmpi.table(case, options.output, time_limit=left, quiet=options.quiet)}"
+        path = dotmpi.table(case, options.output, time_limit=left, quiet=options.quiet)
+        return f"The tables are in {path}"
     return dotmpi.solve(
         case, options.output, tables=options.tables, report=not options.no_report,
         time_limit=left, quiet=options.quiet,

@@ -5,7 +5,7 @@ class DotmpiError(Exception):
     """A failure with a message for the user."""
 
     exit_status = 1
-    on_every_rank = True  # False if the other ranks are still at work, and must be aborted
+    on_every_rank = True  # False if the ranks cannot end together, and must be aborted
 
 
 class InputError(DotmpiError):

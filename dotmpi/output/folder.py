@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+from dotmpi.errors import DotmpiError
 from dotmpi.output.result import CASE_NAME, RESULT_NAME, Result, write_result
 from dotmpi.runtime.files import explained
 from dotmpi.runtime.job import Job
@@ -11,7 +12,7 @@ _STAGING = ".unfinished"
 
 
 def write_run(job: Job, folder: Path, result: Result, case_text: str | None, report: bool) -> None:
-    """Write the report, and with `case_text` the result too. Earlier files stay until all is ready."""
+    """Write the report, and with `case_text` the result too. Earlier files stay till then."""
     from dotmpi.output import report as reports
 
     staging = folder / _STAGING
@@ -21,12 +22,21 @@ def write_run(job: Job, folder: Path, result: Result, case_text: str | None, rep
             shutil.rmtree(staging, ignore_errors=True)
             staging.mkdir()
 
-    def draw(piece: int) -> str:
-        with explained(folder):
-            return reports.draw_piece(result, piece, staging)
+    def draw(piece: int) -> str | DotmpiError:
+        """Returns its failure, so that the root can clear up, and every rank raise it."""
+        try:
+            with explained(folder):
+                return reports.draw_piece(result, piece, staging)
+        except DotmpiError as error:
+            return error
 
     def finish() -> None:
         try:
+            fragments = []
+            for piece in drawn:
+                if isinstance(piece, DotmpiError):
+                    raise piece
+                fragments.append(piece)
             with explained(folder):
                 if report:
                     reports.write_page(result, fragments, staging)
@@ -42,5 +52,5 @@ def write_run(job: Job, folder: Path, result: Result, case_text: str | None, rep
             shutil.rmtree(staging, ignore_errors=True)
 
     job.team.on_root(begin)
-    fragments = job.map(reports.piece_count(result), draw) if report else []
+    drawn = job.map(reports.piece_count(result), draw) if report else []
     job.team.on_root(finish)

@@ -1,8 +1,10 @@
 """Finished pieces of work, one small file each, so that any number of ranks can resume."""
 
 import hashlib
+import io
 import shutil
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -56,10 +58,13 @@ class Checkpoint:
             return None
 
     def save(self, name: str, record: Record) -> None:
-        with replacing(self.folder / f"{name}.npz") as partial, partial.open("wb") as file:
-            np.savez(file, **record)
+        # Packed in memory: on a full disk, NumPy leaves an open archive that prints a traceback.
+        packed = io.BytesIO()
+        np.savez(packed, **record)
+        with replacing(self.folder / f"{name}.npz") as partial:
+            partial.write_bytes(packed.getbuffer())
 
     def discard(self) -> None:
         shutil.rmtree(self.folder, ignore_errors=True)
-        if not any(self.folder.parent.iterdir()):
+        with suppress(OSError):  # it may hold another stage's work
             self.folder.parent.rmdir()

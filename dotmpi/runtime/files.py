@@ -35,17 +35,34 @@ def partial_name(path: Path) -> Path:
     return path.with_name(f".{path.name}.partial")
 
 
+def unique_partial_name(path: Path) -> Path:
+    """For MPI-IO. Open MPI locks on a file's bare name, machine-wide, and a killed job keeps it."""
+    return partial_name(path.with_name(f"{path.name}.{os.urandom(6).hex()}"))
+
+
+def remove_unique_partials(path: Path) -> None:
+    with explained(path):
+        for partial in path.parent.glob(f".{path.name}.*.partial"):
+            partial.unlink(missing_ok=True)
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A name beside `path` to write to. It takes the place of `path` on success."""
     partial = partial_name(path)
+    with removed_on_failure(partial), explained(path):
+        yield partial
+        partial.replace(path)
+
+
+@contextmanager
+def removed_on_failure(partial: Path) -> Iterator[None]:
     try:
-        with explained(path):
-            yield partial
-            partial.replace(path)
-    finally:
+        yield
+    except BaseException:
         with suppress(OSError):
             partial.unlink()
+        raise
 
 
 def claim_folder(folder: Path) -> IO[str]:

@@ -36,6 +36,7 @@ class Job:
         self.warnings: list[str] = []
         self.stages: dict[str, dict[str, Any]] = {}
         self._quiet = quiet
+        self._has_saved = False
         self._last_spoke = time.monotonic()
 
     def say(self, message: str) -> None:
@@ -112,6 +113,7 @@ class Job:
         if record is None:
             done = record = work()
             self.team.on_root(lambda: checkpoint.save(name, done))
+            self._has_saved = True
         return record
 
     def share_out(
@@ -143,6 +145,7 @@ class Job:
                 record = work(piece)
                 if self.checkpoint and keeps:
                     self.checkpoint.save(label, record)
+                    self._has_saved = True
                 self.progress(f"{name}: {min(count, piece + workers)} of {count}")
             if keeps and record is not None:
                 records[piece] = record
@@ -166,8 +169,9 @@ class Job:
         self._stop_if(self._must_stop())
 
     def _must_stop(self) -> bool:
-        return self.stop.due() and self.checkpoint is not None
+        return self.stop.due(self._has_saved) and self.checkpoint is not None
 
     def _stop_if(self, flag: bool) -> None:
         if self.team.any(flag):
             raise Stopped("stopped early with the work so far saved; run the same command again")
+        self._has_saved = self.team.any(self._has_saved)

@@ -39,8 +39,9 @@ class StopRule:
                 signal.signal(signal.SIGUSR1, earlier)
             _signalled.clear()
 
-    def due(self) -> bool:
+    def due(self, has_advanced: bool) -> bool:
+        """The clock stops only a job that has advanced, so that even the shortest ones add up."""
         now = time.monotonic()
         self._longest_piece = max(self._longest_piece, now - self._last_asked)
         self._last_asked = now
-        return _signalled.is_set() or now + self._longest_piece > self._deadline
+        return _signalled.is_set() or (has_advanced and now + self._longest_piece > self._deadline)

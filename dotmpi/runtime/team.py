@@ -56,6 +56,17 @@ class Team:
             if comm != MPI.COMM_NULL:
                 comm.Free()
 
+    def keep_petsc_within(self) -> None:
+        """Importing PETSc is collective over the world, and hangs unless every rank does it.
+
+        So it starts on each rank alone if some are outside the team, or have started it already.
+        """
+        started = self.comm.allgather("petsc4py.PETSc" in sys.modules)
+        if not all(started) and (any(started) or self.size < world().size):
+            import petsc4py
+
+            petsc4py.init(comm=MPI.COMM_SELF)
+
     def all_arrive(self) -> bool:
         """After an error: whether every rank has one too. If not, the others are still at work."""
         request = self._after_error.Ibarrier()
@@ -175,7 +186,7 @@ class Team:
         starts = np.cumsum([0] + [size + -size % _ALIGNMENT for size in sizes])
         total = int(starts[-1])
         try:
-            window = MPI.Win.Allocate_shared(total * (self.node.rank == 0), 1, comm=self.node)
+            window: Any = MPI.Win.Allocate_shared(total * (self.node.rank == 0), 1, comm=self.node)
         except MPI.Exception as error:
             raise DotmpiError(
                 f"{socket.gethostname()} cannot give {total / 1e6:.0f} MB of shared memory "

@@ -56,6 +56,8 @@ def obtain_tables(job: Job, problem: Problem, output: Path, shared: Path | None 
     found = job.team.publish(reuse)
     if isinstance(found, Tables):
         job.say(f"reusing {path}")
+        # A job killed just after it wrote the tables has left their checkpoint.
+        job.team.on_root(Checkpoint(output, "tables", identity).discard)
         return found
     if found:
         job.say(("warning: " if found[1] else "") + found[0])
@@ -63,19 +65,24 @@ def obtain_tables(job: Job, problem: Problem, output: Path, shared: Path | None 
 
 
 def _make_tables(job: Job, problem: Problem, path: Path, identity: str) -> Tables:
-    team, partial = job.team, files.partial_name(path)
+    team = job.team
+    partial = team.on_root(lambda: files.unique_partial_name(path))
 
     def check_space() -> None:
+        files.remove_unique_partials(path)
         with files.explained(path):
-            partial.unlink(missing_ok=True)
             files.require_space(path, store.file_bytes(problem))
 
     def read_back() -> Tables:
         try:
             return store.read_tables(partial, problem, identity)
         except store.Unusable as unusable:
-            partial.unlink()
             raise DotmpiError(f"{path} {unusable} as soon as written; is the disk full?") from None
+
+    def put_in_place() -> None:
+        with files.explained(path):
+            partial.replace(path)
+        checkpoint.discard()
 
     team.on_root(check_space)
     checkpoint = Checkpoint(path.parent, "tables", identity)
@@ -83,7 +90,7 @@ def _make_tables(job: Job, problem: Problem, path: Path, identity: str) -> Table
         solve = _closed_forms if problem.is_half_space else _finite_elements
         records, depth, material = solve(job, problem)
         reference = gather_readings(job, problem, len(problem.optodes), records, "readings")
-    with job.stage("tables"):
+    with job.stage("tables"), files.removed_on_failure(partial):
         team.on_root(check_space)
         fields = {key: record["log_values"] for key, record in records.items()}
         store.write_greens(team, partial, problem, identity, fields, reference, depth, material)
@@ -92,7 +99,7 @@ def _make_tables(job: Job, problem: Problem, path: Path, identity: str) -> Table
         if store.sensitivity_bytes(problem):
             store.write_sensitivities(team, partial, tables)
         team.wait_for_all()
-        team.on_root(lambda: (partial.replace(path), checkpoint.discard()))
+        team.on_root(put_in_place)
     return tables
 
 

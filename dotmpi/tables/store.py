@@ -81,8 +81,8 @@ def write_greens(
         for name, text in (("identity", identity), ("dotmpi_version", __version__)):
             file.attrs[name] = np.bytes_(text)
         # A dataset, as an attribute cannot pass 64 kB.
-        text = np.array([case_text(problem.case).encode()])
-        for name, (values, unit) in (known | {"case": (text, "TOML")}).items():
+        case = np.array([case_text(problem.case).encode()])
+        for name, (values, unit) in (known | {"case": (case, "TOML")}).items():
             dataset = _create(file, name, values.shape, values.dtype, unit)
             dataset.attrs["crc32"] = checksum(values)
             whole = [((0,) * values.ndim, values.shape)]
@@ -150,7 +150,13 @@ def _parallel_file(team: Team, path: Path, mode: str) -> Iterator[Any]:
         # Closing is collective, so a rank that has failed must not try it.
         file.close()
     except (OSError, RuntimeError) as error:
-        raise DotmpiError(f"{path}: cannot write the tables; is the disk full? ({error})") from None
+        failure = DotmpiError(
+            f"{path.parent}: cannot write the tables; is the disk or quota full? "
+            f"Earlier results are intact. ({error})"
+        )
+        # HDF5 crashes when MPI ends with such a file open, so the job must abort instead.
+        failure.on_every_rank = False
+        raise failure from None
 
 
 def _create(file: Any, name: str, shape: tuple[int, ...], dtype: Any, unit: str) -> Any:
