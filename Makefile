@@ -25,7 +25,7 @@ OVERSUBSCRIBE := OMPI_MCA_rmaps_base_oversubscribe=1 \
 SHARE_CORES := $(OVERSUBSCRIBE) OMPI_MCA_mpi_yield_when_idle=1 \
 	OMPI_MCA_hwloc_base_binding_policy=none PRTE_MCA_hwloc_default_binding_policy=none
 
-.PHONY: run setup test test-serial test-mpi test-wheel test-slurm lint bench meshes wheel clean
+.PHONY: run setup test test-serial test-mpi test-restart test-wheel test-slurm lint bench meshes wheel clean
 .DELETE_ON_ERROR:
 .NOTPARALLEL:
 
@@ -44,6 +44,9 @@ test-mpi: $(READY)
 	    $(SHARE_CORES) timeout --foreground --kill-after=10 $(TEST_SECONDS) $(MPIRUN) -n $$ranks \
 	        $(PYTEST) -q -p no:cacheprovider --with-mpi tests/mpi || exit; \
 	done
+
+test-restart: $(READY)
+	$(SHARE_CORES) $(PYTEST) tests/cluster/test_kill.py tests/cluster/test_cold_start.py
 
 test-wheel: $(READY)
 	$(SHARE_CORES) $(PYTEST) tests/cluster/test_installation.py
