@@ -47,7 +47,7 @@ class Annealer:
             peaks = scan(job, self.tables, self.model, phi, weights, limits)
             limits, rows = self._narrowed(peaks[0].centre if peaks else limits.centre.mean(axis=0))
         mark = team.mark()
-        land = team.publish(lambda: self._landscape(limits, rows, phi, weights, self.lattice))
+        land = team.publish(lambda: self.landscape(limits, rows, phi, weights, self.lattice))
 
         def run(replica: int) -> Record:
             try:
@@ -80,7 +80,7 @@ class Annealer:
             near = [
                 t for t in existing if np.linalg.norm(t.centre - centre) < t.radius + 3 * length
             ]
-            land = self._landscape(limits, rows, residual, weights, None, near)
+            land = self.landscape(limits, rows, residual, weights, None, near)
             try:
                 keys = [(stage, number, replica) for replica in range(_REPLICAS_A_BIRTH)]
                 runs = [run_replica(land, limits, search, key) for key in keys]
@@ -91,7 +91,7 @@ class Annealer:
         records = self.job.spread(f"births {stage}", len(peaks), run)
         return [Target.from_values(self.limits.shape, born["state"]) for born in records if born]
 
-    def _landscape(
+    def landscape(
         self,
         limits: Limits,
         rows: Array,

@@ -3,10 +3,13 @@
 A state is `Target.values()`: centre, sizes, angles, then the contrast of each band.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from dotmpi.arrays import Array
 
@@ -14,17 +17,20 @@ from dotmpi.arrays import Array
 CORNER, PER_MM, SHIFT, NODES, VOXELS, SIZE_OF_AXIS = range(6)
 LOW, HIGH, STEP, GUESS = range(4)
 
+LANES = 32  # channels summed at once
+
 _JUMP_SHARE = 0.15  # of adaptive moves draw a new centre or size from the whole range
 _WIDEN, _NARROW = 1.15, 0.9  # balance at about 43% of steps accepted
 
-_inner = njit(fastmath=True, error_model="numpy", forceinline=True)
-_outer = njit(cache=True, fastmath={"reassoc", "contract", "arcp"}, error_model="numpy")
+# No kernel allocates, so all do without reference counting, which costs as much as a square.
+_inner = njit(fastmath=True, error_model="numpy", forceinline=True, _nrt=False)
+_outer = njit(cache=True, fastmath={"reassoc", "contract", "arcp"}, error_model="numpy", _nrt=False)
 
 
 class Landscape(NamedTuple):
     """The cost of one target, as plain arrays."""
 
-    sums: Array  # running sums of the weighted sensitivities, flat, with channels fastest
+    sums: Array  # running sums of the weighted sensitivities, channels fastest; see padded_zeros
     axes: Array
     rule: Array  # a row a point on the reference surface: place, normal, and a constant weight
     data: Array  # weighted
@@ -38,17 +44,27 @@ class Landscape(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    response: Array
+    response: Array  # with LANES spare entries after it in memory
+    nodes: Array
+    weights: Array
     frame: Array
     moments: Array  # by band: response . response and response . data
+    held: Array  # the moments of the last accepted state
     trial: Array
 
 
+def padded_zeros(count: int) -> Array:
+    """Zeros that start on a cache line, with LANES spare entries at their end."""
+    memory = np.zeros(count + LANES + 8)
+    return memory[-memory.ctypes.data % 64 // 8 :][: count + LANES]
+
+
 def scratch_for(land: Landscape) -> Scratch:
-    bands = len(land.band_starts) - 1
+    terms, bands = 8 * len(land.rule), len(land.band_starts) - 1
     return Scratch(
-        np.zeros(len(land.data)), np.eye(3), np.zeros((bands, 2)), np.zeros(len(land.bounds))
-    )
+        padded_zeros(len(land.data))[:-LANES], np.zeros(terms, np.int64), np.zeros(terms),
+        np.eye(3), np.zeros((bands, 2)), np.zeros((bands, 2)), np.zeros(len(land.bounds)),
+    )  # fmt: skip
 
 
 def prepare_numba() -> None:
@@ -60,7 +76,7 @@ def load_kernels(classic: bool) -> None:
     """Compile an annealer, or read it from numba's cache, by a call that has next to nothing to do."""
     row, table, cube = np.zeros(4), np.zeros((0, 7)), np.zeros((0, 0, 0))
     land = Landscape(
-        row, np.full((2, 6), 0.0), table, row, np.zeros(2, np.int64), np.ones((4, 4)), row > 0,
+        padded_zeros(0), np.zeros((2, 6)), table, row, np.zeros(2, np.int64), np.ones((4, 4)), row > 0,
         1, 0, 0.0, 0.0,
     )  # fmt: skip
     work = scratch_for(land)
@@ -71,7 +87,7 @@ def load_kernels(classic: bool) -> None:
         anneal_adaptive(land, work, row, row[:0], cube, table, row, row, row)
 
 
-@njit(fastmath=True)
+@_inner
 def _turn(frame: Array, a: int, b: int, angle: float) -> None:
     cos, sin = np.cos(angle), np.sin(angle)
     for k in range(3):
@@ -90,19 +106,52 @@ def _node(axes: Array, axis: int, place: float) -> tuple[int, float]:
 
 @_inner
 def _add_patch(
-    out: Array, sums: Array, node: int, row: int, weight: float, u: float, v: float
+    work: Scratch, slot: int, node: int, row: int, weight: float, u: float, v: float
 ) -> None:
-    """Add a bilinear interpolation between the nodes node, node + 1 and those a `row` on."""
-    count = np.uint64(len(out))
-    a, c = np.uint64(node) * count, np.uint64(node + row) * count
-    b, d = a + count, c + count
-    wa, wb = weight * (1 - u) * (1 - v), weight * (1 - u) * v
-    wc, wd = weight * u * (1 - v), weight * u * v
-    for k in range(count):
-        out[k] += wa * sums[a + k] + wb * sums[b + k] + wc * sums[c + k] + wd * sums[d + k]
+    """List the four terms that interpolate between node, node + 1 and those a `row` on."""
+    nodes, weights = work.nodes, work.weights
+    nodes[slot], weights[slot] = node, weight * (1 - u) * (1 - v)
+    nodes[slot + 1], weights[slot + 1] = node + 1, weight * (1 - u) * v
+    nodes[slot + 2], weights[slot + 2] = node + row, weight * u * (1 - v)
+    nodes[slot + 3], weights[slot + 3] = node + row + 1, weight * u * v
 
 
-@njit(fastmath=True, error_model="numpy", _nrt=False)
+@intrinsic
+def _sum_lanes(typing: Any, sums: Any, work: Any, terms: Any, channels: Any, first: Any) -> Any:
+    """work.response[first + k] = sum of weights[t] * sums[nodes[t] * channels + first + k].
+
+    k runs over LANES channels. Written as vector code because the sum then stays in registers,
+    where a loop would store it, and test for aliasing, at every term.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        def start_of(kind: Any, value: Any) -> Any:
+            return context.make_array(kind)(context, builder, value).data
+
+        def lanes_at(pointer: Any, index: Any) -> Any:
+            return builder.bitcast(builder.gep(pointer, [index]), vector.as_pointer())
+
+        vector, lane = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(32)
+        table, (count, stride, offset) = start_of(sums, values[0]), values[2:]
+        response, nodes, weights = (
+            start_of(work[k], builder.extract_value(values[1], k)) for k in range(3)
+        )
+        total = cgutils.alloca_once_value(builder, vector([0.0] * LANES))
+        with cgutils.for_range(builder, count) as loop:
+            node, weight = (builder.load(builder.gep(p, [loop.index])) for p in (nodes, weights))
+            row = builder.load(
+                lanes_at(table, builder.add(builder.mul(node, stride), offset)), align=8
+            )
+            spread = builder.insert_element(vector(None), weight, lane(0))
+            spread = builder.shuffle_vector(spread, spread, ir.VectorType(lane, LANES)(None))
+            term = builder.fmul(spread, row, flags=["contract"])
+            builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
+        builder.store(builder.load(total), lanes_at(response, offset), align=8)
+
+    return types.void(sums, work, types.int64, types.int64, types.int64), generate
+
+
+@_inner
 def _respond(land: Landscape, work: Scratch, state: Array) -> None:
     """The weighted phi of unit contrast: by Gauss's theorem, a sum over the target's surface."""
     axes, rule, out, frame = land.axes, land.rule, work.response, work.frame
@@ -120,21 +169,21 @@ def _respond(land: Landscape, work: Scratch, state: Array) -> None:
     last = dim - 1
     nx, ny, nz = frame[last, 0] * hy * hz, frame[last, 1] * hx * hz, frame[last, 2] * hx * hy
     row = int(axes[last, NODES])
-    for k in range(len(out)):
-        out[k] = 0.0
     for p in range(len(rule)):
         x, y, z = rule[p, 0] * hx, rule[p, 1] * hy, rule[p, 2] * hz
         weight = rule[p, 3] * nx + rule[p, 4] * ny + rule[p, 5] * nz + rule[p, 6]
         i, u = _node(axes, 0, state[0] + frame[0, 0] * x + frame[0, 1] * y + frame[0, 2] * z)
         j, v = _node(axes, 1, state[1] + frame[1, 0] * x + frame[1, 1] * y + frame[1, 2] * z)
         if dim == 2:
-            _add_patch(out, land.sums, i * row + j, row, weight, u, v)
+            _add_patch(work, 4 * p, i * row + j, row, weight, u, v)
         else:
             k, w = _node(axes, 2, state[2] + frame[2, 0] * x + frame[2, 1] * y + frame[2, 2] * z)
             plane = int(axes[1, NODES]) * row
             for side in range(2):
                 node = (i + side) * plane + j * row + k
-                _add_patch(out, land.sums, node, row, weight * (u if side else 1 - u), v, w)
+                _add_patch(work, 8 * p + 4 * side, node, row, weight * (u if side else 1 - u), v, w)
+    for first in range(0, len(land.data), LANES):
+        _sum_lanes(land.sums, work, len(rule) * 4 * last, len(land.data), first)
     for band in range(len(work.moments)):
         power = overlap = 0.0
         for k in range(np.uint64(land.band_starts[band]), np.uint64(land.band_starts[band + 1])):
@@ -170,7 +219,7 @@ def _cost(land: Landscape, moments: Array, state: Array) -> float:
     return cost
 
 
-@njit(fastmath=True, error_model="numpy", _nrt=False)
+@_inner
 def _collapse(land: Landscape, moments: Array, state: Array, on_lattice: bool) -> float:
     """Set the contrasts to their best values for this geometry, and return the cost."""
     for band in range(len(moments)):
@@ -205,6 +254,12 @@ def evaluate(land: Landscape, work: Scratch, states: Array, costs: Array, collap
             costs[row, 0] = _cost(land, work.moments, state)
 
 
+@_inner
+def _copy_moments(source: Array, copy: Array) -> None:
+    for band in range(len(source)):
+        copy[band, 0], copy[band, 1] = source[band, 0], source[band, 1]
+
+
 @_outer
 def anneal_classic(
     land: Landscape,
@@ -221,7 +276,8 @@ def anneal_classic(
     """
     geometry = len(state) - len(work.moments)
     _respond(land, work, state)
-    moments = work.moments.copy()
+    moments = work.held
+    _copy_moments(work.moments, moments)
     cost, evaluations = _cost(land, moments, state), 1
     for level in range(len(temperatures)):
         for sweep in range(proposals.shape[1]):
@@ -235,9 +291,8 @@ def anneal_classic(
                     evaluations += 1
                     if trial - cost <= temperatures[level] * thresholds[level, sweep, spin]:
                         cost = trial
-                        for band in range(len(moments) if spin < geometry else 0):
-                            for k in range(2):
-                                moments[band, k] = work.moments[band, k]
+                        if spin < geometry:
+                            _copy_moments(work.moments, moments)
                         continue
                 state[spin] = kept
         for k in range(len(state)):

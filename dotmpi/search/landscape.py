@@ -11,7 +11,7 @@ from dotmpi.geometry import solids
 from dotmpi.geometry.grid import slices, tensor_points
 from dotmpi.geometry.shapes import SQUARE, Shape
 from dotmpi.geometry.target import Target
-from dotmpi.search.kernels import Landscape
+from dotmpi.search.kernels import LANES, Landscape, padded_zeros
 from dotmpi.search.lattice import Lattice, bounds_table
 from dotmpi.tables.tables import Tables
 
@@ -47,7 +47,8 @@ def build_landscape(
     summed = np.arange(dim) >= (0 if _is_upright_square(shape) else dim - 1)
     # Sums start from a zero; the other axes have a zero at each end, to fade out over.
     nodes = voxels + np.where(summed, 1, 2)
-    sums = np.zeros((*nodes, len(rows)))
+    flat = padded_zeros(int(nodes.prod()) * len(rows))
+    sums = flat[:-LANES].reshape(*nodes, len(rows))
     inner = sums[tuple(slice(1, count + 1) for count in voxels)]
     thick = max(1, int(_BLOCK_BYTES / 8 / len(rows) / np.prod((window[1] - window[0])[1:])))
     for start in range(0, voxels[0], thick):
@@ -78,7 +79,7 @@ def build_landscape(
     whole = data if len(rows) == len(residual) else weights.whitener()(residual)
     bands = np.arange(len(limits.background) + 1)
     return Landscape(
-        sums.ravel(), np.column_stack(axes), surface_rule(shape), data,
+        flat, np.column_stack(axes), surface_rule(shape), data,
         np.searchsorted(tables.channels[live[rows], 2], bands), bounds_table(limits, lattice),
         allowed, shape.sizes, shape.angles, float(whole @ whole / 2),
         lattice.epsilon if lattice else 0.0,
