@@ -1,0 +1,18 @@
+"""Run the named benchmarks, or all: python -m benchmarks [NAME ...]."""
+
+import importlib
+import sys
+
+from benchmarks.harness import MISSED
+
+NAMES = ("speed", "annealing", "coverage", "many", "head", "ranks", "scale")
+
+chosen = sys.argv[1:] or NAMES
+if unknown := set(chosen) - set(NAMES):
+    sys.exit(f"no benchmark {', '.join(sorted(unknown))}; choose from {', '.join(NAMES)}")
+for name in chosen:
+    module = importlib.import_module(f"benchmarks.{name}")
+    print(f"\n== {name}: {module.__doc__}", flush=True)
+    module.main()
+print(f"\nMissed: {'; '.join(MISSED)}" if MISSED else "\nEvery goal is met.")
+sys.exit(bool(MISSED))
