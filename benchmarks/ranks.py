@@ -4,6 +4,7 @@ from benchmarks.harness import dotmpi, figure, fresh, result, settings
 
 # Each stage's time on P ranks is projected as serial + work / min(P, pieces) + bytes / BANDWIDTH.
 BANDWIDTH = 1e9
+HEADINGS = "serial s", "work s", "MB sent", "64 ranks", "1,024"
 
 
 def main() -> None:
@@ -25,9 +26,7 @@ def main() -> None:
         earlier = share
 
     dotmpi("solve", "rod", *medium, "-o", folder := fresh("ranks"))
-    print(
-        f"{'stage, on 2 ranks':<20}{'serial s':>10}{'work s':>10}{'MB sent':>10}{'64 ranks':>10}{'1,024':>10}"
-    )
+    print(f"{'stage, on 2 ranks':<20}" + "".join(f"{heading:>10}" for heading in HEADINGS))
     for name, stage in result(folder)["stages"].items():
         serial, work = stage["serial_seconds"], sum(stage["busy_seconds"])
         sent, most = sum(stage["bytes_sent"]), _most_ranks(name)

@@ -1,4 +1,4 @@
-"""Shape-constrained diffuse optical tomography, in parallel. docs/python-api.md describes the API."""
+"""Shape-constrained diffuse optical tomography, in parallel. See docs/python-api.md."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

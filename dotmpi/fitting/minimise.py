@@ -67,7 +67,7 @@ def minimise(
                 levelled = residual_of(level)
                 if levelled @ levelled < after @ after:
                     trial, after = level, levelled
-            gain = chi2 - after @ after
+            gain = float(chi2 - after @ after)
             if gain < 0.25 * abs(promised):
                 damping = max(5 * damping, bend)
             elif gain > 0.6 * promised:

@@ -163,12 +163,12 @@ class System:
         facets = space.facet_unknowns
         rim = np.bincount(facets[self._owned(facets)] - first, minlength=count)
         if space.dim == 2:
-            bound = 1 + (1 if space.order == 1 else 3) * around + 2 * (rim > 0)
+            bound = 3 + (1 if space.order == 1 else 3) * around
         elif space.order == 1:
             bound = 3 + (around + rim) / 2
         else:
             # An edge's cells form a ring; a corner's form a ball, which shares more.
-            bound = np.minimum(6 + 4 * around, 14 + 2.5 * around) + 1.5 * rim
+            bound = np.minimum(6 + 4 * around, 23 + 2.5 * around) + 1.5 * rim
         inside, outside = (
             np.minimum(bound, count),
             np.minimum(bound * at_border, space.size - count),

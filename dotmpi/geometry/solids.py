@@ -17,6 +17,8 @@ Rule = tuple[Array, Array]
 
 
 class Solid(Protocol):
+    def __hash__(self) -> int: ...
+
     @property
     def dim(self) -> int: ...
 

@@ -123,7 +123,9 @@ def _merged(parts: Sequence[Target], limits: Limits) -> Target:
     # The size that has the parts' second moment.
     spread = 16 / len(centre) * shares @ ((centres - centre) ** 2).sum(axis=1)
     size = np.sqrt(shares @ np.array([part.size for part in parts]) ** 2 + spread)
-    joined = replace(parts[shares.argmax()], centre=centre, size=np.maximum(size, limits.length))
+    joined = replace(
+        parts[int(shares.argmax())], centre=centre, size=np.maximum(size, limits.length)
+    )
     return replace(joined, contrast=sum(part.strength for part in parts) / joined.volume)
 
 

@@ -100,7 +100,7 @@ def _spread(scores: Array, robust: bool) -> float:
 def _two_part_noise(
     residual: Array, fitted: Array, least: float, robust: bool
 ) -> tuple[float, float]:
-    """The likeliest a and b in variance = a^2 + (b phi)^2; b is 0 unless the residual demands it."""
+    """The likeliest a and b in variance = a^2 + (b phi)^2; b is 0 unless clearly needed."""
     largest = np.abs(fitted).max() + 1e-300
     best = (np.inf, least, 0.0)
     for growth in [0.0, *np.geomspace(1, 3000, 24) / largest]:

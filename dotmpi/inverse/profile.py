@@ -114,7 +114,7 @@ def _node(
     slopes = chart.jacobian(lambda trial: quantities(trial[0]), [target], value, limits.length)
     # Row q is the move of one standard deviation that raises quantity q the most.
     moves = slopes @ covariance
-    moves /= np.sqrt((moves * slopes).sum(axis=1, keepdims=True)).clip(1e-300)
+    moves = moves / np.sqrt((moves * slopes).sum(axis=1, keepdims=True)).clip(1e-300)
     strengths, saturation = slice(shape.geometry_parameters, None), _saturation(residual_of, fit)
     units = chart.natural_units(target, limits.length)
 

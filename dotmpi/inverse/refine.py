@@ -123,4 +123,6 @@ class Fitter:
 def _same_quadrature(old: Setting, new: Setting) -> bool:
     lengths = [[kernel.decay_length for kernel in setting.kernels] for setting in (old, new)]
     covered = np.isin(new.channels, old.channels).mean() > 0.9
-    return old.rings == new.rings and bool(covered) and np.allclose(*lengths, rtol=0.01)
+    return (
+        old.rings == new.rings and bool(covered) and np.allclose(lengths[0], lengths[1], rtol=0.01)
+    )

@@ -91,7 +91,7 @@ def invert(job: Job, problem: Problem, tables: Tables) -> Solution:
 
     targets = sorted((t.canonical() for t in targets), key=lambda t: tuple(t.centre.round(3)))
     scene = shown = fitter.scene(targets)
-    # The paper's answer is the annealer's own: the minimum of its cost, penalty and lattice included.
+    # The paper's answer is the annealer's own, penalty and lattice included.
     as_annealed = (
         bool(targets) and not model.nonlinear and case.target.count == 1 and weights is stated
     )

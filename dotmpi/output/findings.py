@@ -21,7 +21,8 @@ def notes(problem: Problem, solution: Solution) -> list[str]:
         evidence = solution.evidence
         return [
             "No target is detected: the readings look like noise alone. The best candidate lowers "
-            f"chi squared by {evidence['next_target']:.3g}, where {evidence['price']:.3g} is needed."
+            f"chi squared by {evidence['next_target']:.3g}, "
+            f"where {evidence['price']:.3g} is needed."
         ]
     if loose := [str(k) for k, estimate in enumerate(estimates, 1) if not estimate.determined]:
         which = f" of target {listing(loose)}" if len(estimates) > 1 else ""

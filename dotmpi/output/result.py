@@ -1,5 +1,6 @@
 """A finished run as it lies in its folder: result.json, and fit.npz for the pictures."""
 
+import io
 import json
 import os
 import zipfile
@@ -46,7 +47,10 @@ class Result:
 def write_result(folder: Path, result: Result) -> None:
     text = json.dumps(result.fields, indent=1, allow_nan=False, ensure_ascii=False)
     (folder / RESULT_NAME).write_text(text + "\n", encoding="utf-8", errors="replace")
-    np.savez(folder / ARRAYS_NAME, **result.arrays)
+    # Packed in memory, as an archive that fails on a full disk complains again when collected.
+    packed = io.BytesIO()
+    np.savez(packed, **result.arrays)
+    (folder / ARRAYS_NAME).write_bytes(packed.getbuffer())
 
 
 def load_result(folder: str | os.PathLike[str]) -> Result:

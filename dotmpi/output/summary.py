@@ -30,13 +30,14 @@ def summarise(fields: dict[str, Any]) -> str:
     if misfit["noise"] == "estimated" and misfit["proportional"] > 0.002:
         noise += f" plus {misfit['proportional']:.1%} of phi"
     lines.append(
-        f"Cost {fields['cost']:.4g}. Residual {misfit['rms']:.2g} rms on {misfit['channels']} channels; {noise}."
+        f"Cost {fields['cost']:.4g}. Residual {misfit['rms']:.2g} rms "
+        f"on {misfit['channels']} channels; {noise}."
     )
     if targets and fields["count"] == "auto":
         lines.append(
-            f"Evidence, in chi squared: a target must earn {evidence['price']:.3g}; the weakest earns "
-            f"{min(target['evidence'] for target in targets):.3g}, and one more would earn about "
-            f"{evidence['next_target']:.3g}."
+            f"Evidence, in chi squared: a target must earn {evidence['price']:.3g}; "
+            f"the weakest earns {min(target['evidence'] for target in targets):.3g}, "
+            f"and one more would earn about {evidence['next_target']:.3g}."
         )
     if count := len(fields["warnings"]):
         lines.append(f"{count} warning{'s' * (count > 1)}: see standard error or result.json.")

@@ -86,7 +86,7 @@ class Scene:
 
 
 class Cluster:
-    """A few of a scene's targets, free to change or to be replaced, while the rest stay as they are.
+    """A few of a scene's targets, free to change or be replaced while the rest stay put.
 
     The rest still cast their shadows. Because the equation is symmetric, holding those fixed
     leaves first derivatives exact.

@@ -23,8 +23,9 @@ _JUMP_SHARE = 0.15  # of adaptive moves draw a new centre or size from the whole
 _WIDEN, _NARROW = 1.15, 0.9  # balance at about 43% of steps accepted
 
 # No kernel allocates, so all do without reference counting, which costs as much as a square.
-_inner = njit(fastmath=True, error_model="numpy", forceinline=True, _nrt=False)
-_outer = njit(cache=True, fastmath={"reassoc", "contract", "arcp"}, error_model="numpy", _nrt=False)
+_SHARED: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+_inner = njit(fastmath=True, forceinline=True, **_SHARED)
+_outer = njit(cache=True, fastmath={"reassoc", "contract", "arcp"}, **_SHARED)
 
 
 class Landscape(NamedTuple):
@@ -73,11 +74,11 @@ def prepare_numba() -> None:
 
 
 def load_kernels(classic: bool) -> None:
-    """Compile an annealer, or read it from numba's cache, by a call that has next to nothing to do."""
+    """Compile an annealer, or read it from numba's cache, by a call with nothing to do."""
     row, table, cube = np.zeros(4), np.zeros((0, 7)), np.zeros((0, 0, 0))
     land = Landscape(
-        padded_zeros(0), np.zeros((2, 6)), table, row, np.zeros(2, np.int64), np.ones((4, 4)), row > 0,
-        1, 0, 0.0, 0.0,
+        padded_zeros(0), np.zeros((2, 6)), table, row, np.zeros(2, np.int64), np.ones((4, 4)),
+        row > 0, 1, 0, 0.0, 0.0,
     )  # fmt: skip
     work = scratch_for(land)
     evaluate(land, work, table, table, False)
@@ -183,7 +184,8 @@ def _respond(land: Landscape, work: Scratch, state: Array) -> None:
                 node = (i + side) * plane + j * row + k
                 _add_patch(work, 8 * p + 4 * side, node, row, weight * (u if side else 1 - u), v, w)
     for first in range(0, len(land.data), LANES):
-        _sum_lanes(land.sums, work, len(rule) * 4 * last, len(land.data), first)
+        terms = len(rule) * 4 * last
+        _sum_lanes(land.sums, work, terms, len(land.data), first)  # type: ignore[call-arg]
     for band in range(len(work.moments)):
         power = overlap = 0.0
         for k in range(np.uint64(land.band_starts[band]), np.uint64(land.band_starts[band + 1])):

@@ -54,7 +54,8 @@ def classic_temperatures(high: float, low: float) -> Array:
     temperatures = []
     while high > low * (1 + 1e-9):
         temperatures.append(high)
-        high -= 10.0 ** (int(round(math.log10(high), 9)) - 2)
+        # Rounded, or errors from the hot end would swamp the cold end's temperatures.
+        high = float(f"{high - 10.0 ** (int(round(math.log10(high), 9)) - 2):.10g}")
     return np.array(temperatures)
 
 
