@@ -52,6 +52,8 @@ fi
 numpy=$(.venv/bin/python -c 'import numpy; print(numpy.__version__)')
 echo "Installing dotmpi and its Python libraries, on NumPy $numpy" >&2
 .venv/bin/python -m pip install --quiet --disable-pip-version-check "numpy==$numpy" --editable '.[dev]'
+# pip compiles what it copies, but not an editable package, and Python may be told not to.
+.venv/bin/python -m compileall -q dotmpi
 
 # Root's mpirun needs a variable, which no file of Open MPI's can supply. See the wrapper's header.
 wrapper=/usr/local/bin/mpirun

@@ -6,9 +6,9 @@ from dotmpi.arrays import Array
 from dotmpi.case.schema import Case
 from dotmpi.errors import NoReadings
 from dotmpi.formats.meshset import MeshSet
-from dotmpi.forward.plan import box_axes, plan_solver
+from dotmpi.forward.plan import box_axes, build_space, plan_solver
 from dotmpi.geometry.domains import Box
-from dotmpi.geometry.mesh import Mesh, number_edges
+from dotmpi.geometry.mesh import Mesh
 from dotmpi.problem import memory
 from dotmpi.problem.assemble import Problem, load_problem
 from dotmpi.problem.domain import read_domain_files
@@ -144,8 +144,7 @@ def _cost(problem: Problem, ranks: int, ranks_a_node: int) -> Lines:
                 np.prod([order * (len(axis) - 1) + 1 for axis in box_axes(problem, domain)])
             )
         else:
-            unknowns = len(domain.mesh.nodes)
-            unknowns += len(number_edges(domain.mesh.cells, unknowns)[0]) if order == 2 else 0
+            unknowns = build_space(problem).size
         plan = plan_solver(problem, unknowns, solves, ranks, ranks_a_node)
         solving = plan.node_bytes + memory.mesh_bytes(unknowns, domain.dim, order)
         elements = "linear" if order == 1 else "quadratic"

@@ -108,8 +108,11 @@ class FemGreens:
             values += self._closed_part(band, optode, centres, cap)
         # A coarse mesh can ring below zero in the dark; the magnitude is still of the right order.
         log_values = np.log(np.maximum(np.abs(values), FAINTEST))
-        reached = voxels.cells[chosen] >= 0
-        log_values[~reached] = log_values[reached].min()
+        # Cubic interpolation would ring at a cliff, so the darkness beyond the mesh is a plateau.
+        reached = (voxels.cells[chosen] >= 0) & (values != 0)
+        log_values[~reached] = (
+            np.quantile(log_values[reached][::7], 0.01) if not reached.all() else 0
+        )
         slope = 1 / self._problem.medium.typical[band].extrapolation_length
         log_values += np.minimum(voxels.depth[chosen], 0) * slope
         return Field(log_values.astype(np.float32), self._readings(band, optode, solution))

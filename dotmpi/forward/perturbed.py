@@ -90,7 +90,7 @@ def _perturbation(
             elements.basis(space.order, location.weights + side * gradients[:, axis])
             for side in (_SLOPE_STEP, -_SLOPE_STEP)
         )
-        rows.append((ahead - behind) / (2 * _SLOPE_STEP))
+        rows.append((ahead - behind) / (2 * _SLOPE_STEP) * (values.unknowns >= 0))
         ends.append(np.stack([points + step, points - step], axis=1))
         mix.append([0.5 / _SLOPE_STEP, -0.5 / _SLOPE_STEP])
     return Perturbation(

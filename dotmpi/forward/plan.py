@@ -7,15 +7,15 @@ import numpy as np
 
 from dotmpi.arrays import Array
 from dotmpi.forward.space import Space
-from dotmpi.geometry.domains import Box, Meshed, MeshedBox
+from dotmpi.geometry.domains import Box, MeshedBox
 from dotmpi.geometry.generate import Focus
 from dotmpi.geometry.target import Target
 from dotmpi.problem import memory
 from dotmpi.problem.assemble import Problem
 
-_MOST_UNKNOWNS_A_RANK = 250_000
-_MULTIGRID_FROM = 700_000
-_DIRECT_UP_TO = {2: 1_000_000, 3: 120_000}
+_MOST_UNKNOWNS_A_RANK = 400_000
+_MULTIGRID_FROM = {1: 150_000, 2: 40_000}  # unknowns, by order
+_DIRECT_UP_TO = {2: 1_000_000, 3: 60_000}  # unknowns, by dimension
 
 
 @dataclass(frozen=True)
@@ -39,11 +39,17 @@ def build_space(problem: Problem, targets: Sequence[Target] = ()) -> Space:
     domain, keys = problem.domain, problem.case.domain
     order = keys.order or 2
     if isinstance(domain, Box):
-        axes = box_axes(problem, domain, targets)
-        meshed: Meshed = MeshedBox.build(domain, axes)
-    else:
-        meshed = domain
-    return Space.build(meshed, order)
+        return Space.build(MeshedBox.build(domain, box_axes(problem, domain, targets)), order)
+    # Light that strays farther than this from every optode is lost to every channel.
+    reach = (problem.probe.separations().max() + problem.layout.detour) / 2
+    reach += 4 * problem.optodes.widths.max() + problem.medium.decay_lengths[1]
+    if 2 * reach >= np.linalg.norm(domain.high - domain.low):
+        return Space.build(domain, order)
+
+    from scipy.spatial import cKDTree
+
+    optodes = cKDTree(problem.optodes.positions[0])
+    return Space.build(domain, order, lambda places: optodes.query(places)[0] < reach)
 
 
 def box_axes(problem: Problem, box: Box, targets: Sequence[Target] = ()) -> list[Array]:
@@ -90,15 +96,15 @@ def plan_solver(
 
     method = keys.method
     if method == "auto":
-        # In 3D a factorisation costs about as much as sqrt(unknowns) / 14 iterative solves.
+        # In 3D a factorisation pays from about sqrt(unknowns) / 5 solves on.
         worth_factoring = dim == 2 or solves / problem.probe.bands > np.sqrt(unknowns) / 5
         factor_fits = (40 * unknowns ** (4 / 3) * 8 if dim == 3 else whole) < room
         if groups == ranks and worth_factoring and factor_fits and unknowns <= _DIRECT_UP_TO[dim]:
             method = "direct"
         else:
-            method = "amg" if unknowns >= _MULTIGRID_FROM else "icc"
+            method = "amg" if unknowns >= _MULTIGRID_FROM[problem.case.domain.order or 2] else "icc"
     decades = problem.probe.separations().max() / problem.medium.decay_lengths[0]
-    tolerance = float(max(1e-7 * np.exp(-decades), 1e-20))
+    tolerance = float(max(1e-6 * np.exp(-decades), 1e-20))
     return SolverPlan(method, groups, tolerance, node_bytes)
 
 

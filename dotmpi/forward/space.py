@@ -1,5 +1,6 @@
 """The unknowns of a mesh, numbered so that any run of them is compact in space."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -25,7 +26,7 @@ class Functional(NamedTuple):
     def load(self, size: int, amounts: Array | float = 1.0) -> Array:
         """The right-hand side for sources of these amounts: the transpose of `of`."""
         weights = self.weights * np.asarray(amounts)[..., None]
-        return np.bincount(self.unknowns.ravel(), weights.ravel(), size)
+        return np.bincount(self.unknowns.ravel() + 1, weights.ravel(), size + 1)[1:]
 
 
 @dataclass(frozen=True)
@@ -39,19 +40,33 @@ class Space:
     facet_measures: Array
 
     @classmethod
-    def build(cls, meshed: Meshed, order: int) -> "Space":
+    def build(
+        cls, meshed: Meshed, order: int, wanted: Callable[[Array], Array] | None = None
+    ) -> "Space":
+        """Where `wanted` is false the field is held at zero, and the unknown's number is -1."""
         mesh = meshed.mesh
         places, unknowns = mesh.nodes, mesh.cells
         if order == 2:
             edges, cell_edges = number_edges(mesh.cells, len(places))
             unknowns = np.hstack([mesh.cells, cell_edges + np.int32(len(places))])
             places = np.concatenate([places, (places[edges[:, 0]] + places[edges[:, 1]]) / 2])
-        unknowns = _rank_along_curve(places)[unknowns]
+        numbers, kept = (
+            np.full(len(places), -1, np.int32),
+            wanted(places) if wanted else slice(None),
+        )
+        numbers[kept] = _rank_along_curve(places[kept])
+        unknowns = numbers[unknowns]
         cells, opposite = meshed.boundary.T
         on_facets = unknowns[cells[:, None], elements.facet_unknowns(mesh.dim, order)[opposite]]
         corners = mesh.nodes[facet_nodes(meshed)]
         return cls(
-            meshed, order, len(places), unknowns, on_facets, corners, facet_measures(corners)
+            meshed,
+            order,
+            int(numbers.max()) + 1,
+            unknowns,
+            on_facets,
+            corners,
+            facet_measures(corners),
         )
 
     @property
@@ -60,8 +75,9 @@ class Space:
 
     def at(self, location: Location) -> Functional:
         """The field at located points; zero at those out of reach."""
-        weights = elements.basis(self.order, location.weights) * (location.cells >= 0)[:, None]
-        return Functional(self.cell_unknowns[location.cells], weights)
+        unknowns = self.cell_unknowns[location.cells]
+        live = (unknowns >= 0) & (location.cells >= 0)[:, None]
+        return Functional(unknowns, elements.basis(self.order, location.weights) * live)
 
     def boundary_rule(self, facets: Array, points_an_axis: int) -> tuple[Array, Array, Array]:
         """Quadrature on some boundary facets: points, weights, and the shape functions there."""

@@ -12,17 +12,24 @@ from dotmpi.arrays import Array
 from dotmpi.errors import DotmpiError, InputError
 from dotmpi.forward import elements
 from dotmpi.forward.space import Functional, Space
+from dotmpi.geometry.mesh import corner_pairs
 from dotmpi.problem.medium import Medium
 from dotmpi.runtime.team import Comm
 
 _CHUNK_ENTRIES = 200_000  # of element matrices at once: they stay in the cache
 _MOST_ITERATIONS = 5000
 _LARGEST_RESIDUAL = 1e-3  # of the load; far above any tolerance that dotmpi asks for
+_SMOOTHER = "-{0}mg_levels_ksp_type richardson -{0}mg_levels_ksp_max_it 1 -{0}mg_levels_pc_type sor"
 _METHOD_OPTIONS = {
     "direct": "-ksp_type preonly -pc_type cholesky",
     "icc": "-ksp_type cg -pc_type bjacobi -sub_pc_type icc",
-    "amg": "-ksp_type cg -pc_type gamg -pc_gamg_threshold 0.01 -mg_levels_pc_type jacobi",
+    "amg": "-ksp_type cg -pc_type gamg " + _SMOOTHER.format(""),
 }
+# Quadratic elements coarsen first to linear ones, which algebraic multigrid handles far better.
+_QUADRATIC_AMG_OPTIONS = (
+    f"-ksp_type cg -pc_mg_galerkin both {_SMOOTHER.format('')} "
+    f"-mg_coarse_ksp_type preonly -mg_coarse_pc_type gamg {_SMOOTHER.format('mg_coarse_')}"
+)
 
 
 class System:
@@ -56,6 +63,13 @@ class System:
         defaults = _METHOD_OPTIONS[method]
         if method == "direct" and (package := _direct_package(comm)):
             defaults += f" -pc_factor_mat_solver_type {package}"
+        if method == "amg" and space.order == 2:
+            defaults, multigrid = _QUADRATIC_AMG_OPTIONS, self._solver.getPC()
+            multigrid.setType("mg")
+            multigrid.setMGLevels(2)
+            interpolation = self._from_linear(comm, space)
+            multigrid.setMGInterpolation(1, interpolation)
+            interpolation.destroy()
         with _blaming(options), _petsc_options(defaults, options):
             self._solver.setFromOptions()
             self._solver.setUp()
@@ -140,6 +154,25 @@ class System:
                 add(unknowns[chunk], blocks.reshape(len(chunk), -1))
         matrix.assemble()
         matrix.setOption(PETSc.Mat.Option.SPD, True)
+        return matrix
+
+    def _from_linear(self, comm: Comm, space: Space) -> Any:
+        """The matrix that takes values at the corners to all the quadratic unknowns."""
+        corners, (first, last) = space.dim + 1, (self._rows.start, self._rows.stop)
+        is_corner = np.zeros(space.size + 1, bool)  # the spare entry serves the number -1
+        is_corner[space.cell_unknowns[:, :corners]] = True
+        coarse = np.append(np.cumsum(is_corner[:-1]) - 1, -1).astype(PETSc.IntType)
+        parents = np.empty((last - first, 2), PETSc.IntType)
+        for local, ends in enumerate([(k, k) for k in range(corners)] + corner_pairs(corners)):
+            cells = np.flatnonzero(self._owned(space.cell_unknowns[:, local]))
+            rows = space.cell_unknowns[cells, local] - first
+            parents[rows] = coarse[space.cell_unknowns[cells[:, None], ends]]
+        columns = int(is_corner[first:last].sum()), int(is_corner[:-1].sum())
+        matrix = PETSc.Mat().createAIJ(((last - first, space.size), columns), nnz=(2, 2), comm=comm)
+        rows = np.arange(first, last, dtype=PETSc.IntType)[:, None]
+        halves = np.full(parents.shape, 0.5)
+        matrix.setValuesRCV(rows, parents, halves, addv=PETSc.InsertMode.ADD_VALUES)
+        matrix.assemble()
         return matrix
 
     def _owned(self, unknowns: Array) -> Array:

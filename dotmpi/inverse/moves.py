@@ -126,7 +126,9 @@ def _merged(parts: Sequence[Target], limits: Limits) -> Target:
     joined = replace(
         parts[int(shares.argmax())], centre=centre, size=np.maximum(size, limits.length)
     )
-    return replace(joined, contrast=sum(part.strength for part in parts) / joined.volume)
+    return replace(
+        joined, contrast=np.sum([part.strength for part in parts], axis=0) / joined.volume
+    )
 
 
 def _modest(target: Target, limits: Limits) -> Target:

@@ -39,8 +39,10 @@ def summarise(fields: dict[str, Any]) -> str:
             f"the weakest earns {min(target['evidence'] for target in targets):.3g}, "
             f"and one more would earn about {evidence['next_target']:.3g}."
         )
-    if count := len(fields["warnings"]):
-        lines.append(f"{count} warning{'s' * (count > 1)}: see standard error or result.json.")
+    if warnings := len(fields["warnings"]):
+        lines.append(
+            f"{warnings} warning{'s' * (warnings > 1)}: see standard error or result.json."
+        )
     return "\n".join(lines)
 
 
