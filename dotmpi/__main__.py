@@ -1,6 +1,7 @@
 """The process's entry point, for `python -m dotmpi` and the `dotmpi` script."""
 
 import gc
+import os
 import sys
 
 
@@ -10,7 +11,12 @@ def run() -> None:
     gc.set_threshold(200_000, 5, 100)
     from dotmpi.cli import main
 
-    status = main()
+    try:
+        status = main()
+        sys.stdout.flush()
+    except BrokenPipeError:  # as under `| head`; the work is done and saved
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = 0
     gc.freeze()
     sys.exit(status)
 

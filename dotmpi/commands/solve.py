@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from dotmpi import __version__
 from dotmpi.case.load import case_text
 from dotmpi.case.schema import Case
 from dotmpi.fitting.limits import with_ranges
@@ -76,7 +75,7 @@ def _identity(problem: Problem) -> str:
         problem.medium.labels,
         problem.probe.wavelengths,
     )
-    return fingerprint(__version__, tables_identity(problem), *keys, *data)
+    return fingerprint(tables_identity(problem), *keys, *data)
 
 
 def _with_replicas(job: Job, problem: Problem) -> Problem:

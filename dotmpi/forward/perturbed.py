@@ -11,7 +11,7 @@ from dotmpi.forward.plan import build_space
 from dotmpi.forward.readings import gather_readings
 from dotmpi.forward.space import Functional, Space
 from dotmpi.geometry.domains import Location
-from dotmpi.geometry.grid import tensor_points
+from dotmpi.geometry.solids import extruded
 from dotmpi.geometry.target import Target
 from dotmpi.problem.assemble import Problem
 from dotmpi.runtime.checkpoint import Record
@@ -117,6 +117,4 @@ def _cloud(problem: Problem, target: Target, edge: float) -> tuple[Array, Array]
     low, high = problem.domain.low[2], problem.domain.high[2]
     count = int(np.ceil((high - low) / step))
     heights = low + (np.arange(count) + 0.5) * (high - low) / count
-    rows, z = tensor_points([np.arange(len(points)), heights]).T
-    rows = rows.astype(int)
-    return np.column_stack([points[rows], z]), weights[rows] * (high - low) / count
+    return extruded(points, weights, heights, (high - low) / count)

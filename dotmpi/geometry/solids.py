@@ -126,6 +126,15 @@ def slopes(solid: Solid, rings: int) -> Array:
     return np.array(lowered) @ fit
 
 
+def extruded(points: Array, weights: Array, heights: Array | None, thickness: float) -> Rule:
+    """A plane rule repeated at each height, slice by slice; with no heights, the rule itself."""
+    if heights is None:
+        return points, weights
+    return np.roll(_pairs(heights[:, None], points), -1, axis=1), np.tile(
+        weights * thickness, len(heights)
+    )
+
+
 def _pairs(a: Array, b: Array) -> Array:
     return np.hstack([np.repeat(a, len(b), axis=0), np.tile(b, (len(a), 1))])
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from dotmpi.arrays import Array
 from dotmpi.geometry import solids
-from dotmpi.geometry.grid import tensor_points
 from dotmpi.geometry.target import Target
 from dotmpi.problem.assemble import Problem
 from dotmpi.problem.medium import Optics
@@ -127,7 +126,7 @@ class Model:
         channels = self.channels_near(target.centre, target.radius)
         optodes = np.unique(self.channels[channels, :2])
         heights, thickness = self._slices(target, channels)
-        points, weights = _extruded(*target.interior(4), heights, thickness)
+        points, weights = solids.extruded(*target.interior(4), heights, thickness)
         depths = self.fields.depth(points)
         weights = weights * np.where(depths >= 0, 1, 1e-9)
         materials = self.fields.material(points)
@@ -155,7 +154,7 @@ class Model:
         )
 
     def body(self, target: Target, setting: Setting) -> Body:
-        points, weights = _extruded(
+        points, weights = solids.extruded(
             *target.interior(setting.rings), setting.heights, setting.thickness
         )
         # The boundary cuts each point's cell over a ramp about as wide as the cell.
@@ -216,18 +215,6 @@ class Model:
         return values / self.reference[channels]
 
 
-def _extruded(
-    points: Array, weights: Array, heights: Array | None, thickness: float
-) -> tuple[Array, Array]:
-    """A plane rule repeated at each height, slice by slice; with no heights, the rule itself."""
-    if heights is None:
-        return points, weights
-    z, rows = tensor_points([heights, np.arange(len(points))]).T
-    return np.column_stack([points[rows.astype(int)], z]), np.tile(
-        weights * thickness, len(heights)
-    )
-
-
 def _stacked(
     kernel: Kernel, section: Array, plane_coupling: Array, slices: int, thickness: float
 ) -> Array:
@@ -237,7 +224,7 @@ def _stacked(
     exact for a field constant along z, however thick the slices are beside the section's gaps.
     """
     count, reach = len(section), max(slices, _SLICE_REACH)
-    above = _extruded(section, np.ones(count), thickness * np.arange(reach + 1), 1.0)[0]
+    above = solids.extruded(section, np.ones(count), thickness * np.arange(reach + 1), 1.0)[0]
     blocks = kernel.direct(above, above[:count], 0.0).reshape(-1, count, count)
     blocks[0] = plane_coupling / thickness - 2 * blocks[1:].sum(axis=0)
     apart = np.abs(np.arange(slices)[:, None] - np.arange(slices))

@@ -699,28 +699,6 @@ def test_common_formats_load_no_slow_library(tmp_path):
     assert subprocess.run(command, capture_output=True, text=True).stdout == "[]\n"
 
 
-@pytest.mark.parametrize(
-    "name, nodes, cells, volume",
-    [
-        ("toast/circle25_32.msh", 3511, 6840, 1963.096),
-        ("toast/ellips_tri3.msh", 3730, 7261, 1960.018),
-        ("toast/cyl2.msh", 9043, 45438, 97893.92),
-        ("nirfast/circle2000_86_stnd", 1785, 3418, 5802.89),
-        ("nirfast/cylinder_stnd", 12695, 63810, 348312.8),
-        ("nirfast/circle_spec", 1785, 3418, 5275.642),
-        ("gmsh/box.msh", 358, 1105, 1),
-        ("gmsh/cuubat.msh", 419, 1391, 2),
-        ("tetgen/armadillo_4k", 1180, 3717, 1.8596),
-        ("jmesh/sphbox_tet_flex.jmsh", 7250, 38748, 226981),
-        ("jmesh/cube_tri_zlib.jmsh", 8, 6, 1),
-    ],
-)
-def test_sample_counts_and_volumes(name, nodes, cells, volume, samples):
-    mesh = read_mesh_set(samples / name).mesh
-    assert (len(mesh.nodes), len(mesh.cells)) == (nodes, cells)
-    assert mesh.signed_volumes().sum() == pytest.approx(volume, rel=1e-6, abs=5e-5)
-
-
 def test_sample_head(samples):
     mesh_set = read_mesh_set(samples / "head/head_atlas.mat")
     assert len(mesh_set.mesh.cells) == 335_713

@@ -244,7 +244,7 @@ def test_written_readings_round_trip_and_names_stay_text(tmp_path):
     np.testing.assert_allclose(back.phi, np.log(reference / measured), atol=1e-11)
     np.testing.assert_allclose(back.sigma, sigma, rtol=1e-11)
     for unwritable in tmp_path, tmp_path / "absent" / "out.csv":
-        with pytest.raises(InputError, match="cannot be written"):
+        with pytest.raises(InputError, match="cannot write there"):
             write_readings(unwritable, probe, reference, measured, None)
 
 

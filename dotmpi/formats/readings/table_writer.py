@@ -1,6 +1,5 @@
 """Writing readings as the CSV that the table reader and spreadsheets take."""
 
-import contextlib
 import csv
 import io
 import os
@@ -11,6 +10,7 @@ from dotmpi.arrays import Array
 from dotmpi.errors import InputError
 from dotmpi.formats.readings.table_layout import SUMMARY_LABEL
 from dotmpi.probe import Probe
+from dotmpi.runtime.files import replacing
 
 _LEFT_ALONE = re.compile(r"0|[1-9]\d{0,10}|[^\W\d_].*", re.DOTALL)
 _TAKEN_FOR_A_VALUE = re.compile(
@@ -39,8 +39,11 @@ def write_readings(
         row += [f"{reference[channel]:.12e}", f"{measured[channel]:.12e}"]
         writer.writerow(row + ([] if sigma is None else [f"{sigma[channel]:.12g}"]))
     content = text.getvalue()
-    # Without a byte-order mark, Excel reads other alphabets in a legacy code page.
-    _replace(path, content.encode("utf-8" if content.isascii() else "utf-8-sig"))
+    if os.path.exists(path) and not path.is_file():
+        raise InputError(f"{path}: cannot write there: it is a folder or a device")
+    with replacing(path) as partial:
+        # Without a byte-order mark, Excel reads other alphabets in a legacy code page.
+        partial.write_bytes(content.encode("utf-8" if content.isascii() else "utf-8-sig"))
 
 
 def _as_text(name: str) -> str:
@@ -48,17 +51,3 @@ def _as_text(name: str) -> str:
     safe = _LEFT_ALONE.fullmatch(name) and not _TAKEN_FOR_A_VALUE.fullmatch(name)
     safe = safe and not SUMMARY_LABEL.fullmatch(name)  # which would be read as a row of totals
     return name if safe else f"'{name}"
-
-
-def _replace(path: Path, content: bytes) -> None:
-    unfinished = path.parent / f".{path.name}.{os.getpid()}.part"
-    try:
-        if path.exists() and not path.is_file():
-            raise InputError(f"{path}: cannot be written: it is a folder or a device")
-        unfinished.write_bytes(content)
-        unfinished.replace(path)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
-    finally:
-        with contextlib.suppress(OSError):
-            unfinished.unlink()

@@ -1,0 +1,35 @@
+"""What a release stored must open in every later one. Never regenerate a fixture: add another."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+import dotmpi
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return Path(shutil.copytree(Path(__file__).parent / "fixtures" / "format-1", tmp_path / "old"))
+
+
+def test_a_result_opens_and_draws(stored):
+    result = dotmpi.load_result(stored / "finished")
+    assert result.fields["format_version"] == 1
+    assert result.targets[0]["centre"] == pytest.approx([2, -3], abs=0.1)
+    assert "Target 1: disk" in result.summary()
+    assert "<svg" in dotmpi.report(stored / "finished", quiet=True).read_text()
+
+
+def test_a_written_case_solves_on_its_stored_tables(stored, tmp_path):
+    case = dotmpi.load_case(stored / "finished", [f"data.file={stored / 'readings.csv'}"])
+    again = dotmpi.solve(case, tmp_path, tables=stored / "finished" / "tables.h5", report=False)
+    (earlier,) = dotmpi.load_result(stored / "finished").targets
+    assert again.targets[0]["strength"] == pytest.approx(earlier["strength"], rel=0.01)
+
+
+def test_a_checkpoint_resumes(stored, capfd):
+    case, tables = dotmpi.load_case(stored / "case.toml"), stored / "finished" / "tables.h5"
+    result = dotmpi.solve(case, stored / "stopped", tables=tables, report=False)
+    assert "resuming from" in capfd.readouterr().err
+    assert result.targets[0]["centre"] == pytest.approx([2, -3], abs=0.1)
