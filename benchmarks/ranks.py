@@ -1,5 +1,7 @@
 """what more ranks do to time and memory, on the cube with quadratic elements"""
 
+from concurrent.futures import ThreadPoolExecutor
+
 from benchmarks.harness import dotmpi, figure, fresh, result, settings
 from benchmarks.scale import KEYS
 
@@ -10,9 +12,19 @@ HEADINGS = "serial s", "work s", "MB sent", "64 ranks", "1,024"
 
 def main() -> None:
     medium = settings(*KEYS, "domain.spacing=1.12")
-    one, two = (dotmpi("table", "rod", *medium, "-o", fresh("ranks"), ranks=n) for n in (1, 2))
-    figure("tables of 390,000 unknowns and 32 optodes on 1 rank", one.seconds, "s")
-    figure("  faster on 2 ranks by", one.seconds / two.seconds, "x", least=1.7)
+
+    def table(ranks: int, name: str = "ranks") -> float:
+        unbound = {"OMPI_MCA_hwloc_base_binding_policy": "none"}
+        return dotmpi(
+            "table", "rod", *medium, "-o", fresh(name), ranks=ranks, watch=False, **unbound
+        ).seconds
+
+    one, two = table(1), table(2)
+    with ThreadPoolExecutor() as pool:
+        side_by_side = max(pool.map(table, (1, 1), ("ranks", "twin")))
+    figure("tables of 390,000 unknowns and 32 optodes on 1 rank", one, "s")
+    figure("  faster on 2 ranks by", one / two, "x", least=1.7)
+    figure("  the machine's ceiling: two separate jobs at once gain", 2 * one / side_by_side, "x")
 
     few = settings("data.separation=[0, 9]", f"data.exclude={[f'S{k}' for k in range(2, 9)]}")
     earlier = None

@@ -10,6 +10,8 @@ from dotmpi.forward import halfspace
 from dotmpi.problem.medium import Optics
 
 _RADIAL_POINTS = 8192  # even in sqrt(x)
+# In decay lengths. Light that goes on to another target meets a mirror at a glancing angle.
+_OWN_MIRROR_REACH, _PAIR_MIRROR_REACH = 4.0, 8.0
 _RADIAL_REACH = 64.0  # decay lengths
 
 
@@ -27,10 +29,12 @@ class Kernel:
         self._image_ratio = _image_ratio(dim, typical)
 
     def between(self, a: Array, b: Array) -> Array:
-        return self._matrix(a, b, 0.0, True, self._mirrors)
+        return self._matrix(a, b, 0.0, True, self._mirrors_near(a, _PAIR_MIRROR_REACH))
 
     def reflected(self, points: Array, softening: float) -> Array:
-        return self._matrix(points, points, softening, False, self._mirrors)
+        return self._matrix(
+            points, points, softening, False, self._mirrors_near(points, _OWN_MIRROR_REACH)
+        )
 
     def direct(self, a: Array, b: Array, softening: float) -> Array:
         """Free-space G in the points' own dimension, levelled off within `softening`."""
@@ -45,6 +49,10 @@ class Kernel:
             self._scaled(normals / length ** (dim - 2)),
         )
         return _enclosed(*scaled, _radial_tables(dim)[1], dim) * length**2 / self.diffusion
+
+    def _mirrors_near(self, points: Array, reach: float) -> Array:
+        gaps = self._mirrors[:, :3] @ self._scaled(points) - self._mirrors[:, 3:]
+        return self._mirrors[gaps.min(axis=1) < reach]
 
     def _matrix(self, a: Array, b: Array, softening: float, direct: bool, mirrors: Array) -> Array:
         dim, length = a.shape[1], self.decay_length

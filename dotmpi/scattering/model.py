@@ -17,7 +17,6 @@ _SOFTENING = 0.3  # of the widest gap between quadrature points
 _SLICES_A_DECAY_LENGTH = 1.2
 _FAINTEST_SLICE = 3e-4  # of the brightest
 _SLICE_REACH = 16  # slices that one slice still feels
-_MIRROR_REACH = 3  # decay lengths from the target: a farther mirror returns under 0.1%
 _MOST_FALL = 0.4  # of D: the quadrature is unstable past this, and diffusion theory long void
 _ALL_CHANNELS_UP_TO = 300
 
@@ -134,8 +133,6 @@ class Model:
         diffusion = 1 / np.average(1 / medium.diffusion[:, materials], axis=1, weights=weights)
 
         mirrors = problem.domain.mirrors(points.mean(axis=0))
-        gaps = (points @ mirrors[:, :-1].T - mirrors[:, -1]).min(axis=0)
-        mirrors = mirrors[gaps < _MIRROR_REACH * np.sqrt(diffusion / mua).max()]
         kernels = [
             Kernel(problem.domain.dim, Optics(a, d, typical.zeta), typical, mirrors)
             for a, d, typical in zip(mua, diffusion, medium.typical)

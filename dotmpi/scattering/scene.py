@@ -123,8 +123,9 @@ class Cluster:
         for band, ends in enumerate(self._ends):
             light = self._model.fields.green(band, self._optodes, points)
             if self._shading:
-                towards = bodies[0].setting.kernels[band].between(points, self._shading[0])
-                light -= towards @ self._shading[1][band]
+                shaders, absorbed = self._shading
+                towards = [b.setting.kernels[band].between(b.points, shaders) for b in bodies]
+                light -= np.vstack(towards) @ absorbed[band]
             drop[ends.rows] = ends.drop(light, _absorb(self._model, bodies, band, light))
         return drop
 
