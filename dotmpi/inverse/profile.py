@@ -102,6 +102,9 @@ def _covariance(fit: Fit, limits: Limits, fixed: Sequence[int]) -> Array:
     scaled = fit.jacobian * units * free
     prior = np.full(len(units), 1e-3)
     prior[limits.shape.geometry_parameters :] = 1e-12
+    if fixed:
+        # The other sizes and the angles have their own walks; far out, a tangent says nothing.
+        prior[limits.shape.dim : limits.shape.geometry_parameters] = 0.5
     return np.linalg.inv(scaled.T @ scaled + np.diag(prior)) * np.outer(units * free, units * free)
 
 

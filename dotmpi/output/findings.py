@@ -20,7 +20,8 @@ def notes(problem: Problem, solution: Solution) -> list[str]:
     if not estimates:
         evidence = solution.evidence
         return [
-            "No target is detected: the readings look like noise alone. The best candidate lowers "
+            f"No target is detected: no {problem.case.target.shape} within the search ranges "
+            "stands out from the noise. The best candidate lowers "
             f"chi squared by {evidence['next_target']:.3g}, "
             f"where {evidence['price']:.3g} is needed."
         ]

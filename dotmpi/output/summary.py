@@ -75,7 +75,8 @@ def quantity_rows(
 
 def _rounded(value: float, ends: list[float]) -> tuple[str, str]:
     """Two digits of the interval's width, or of a small positive end."""
-    scale = min([ends[1] - ends[0], *(abs(x) * 3 for x in (value, ends[0]) if ends[0] > 0)]) or 1e-2
+    width = ends[1] - ends[0] or 1e-2
+    scale = min(max(3 * ends[0], width / 100), width) if ends[0] > 0 else width
     digits = min(max(1 - math.floor(math.log10(scale)), 0), 7)
     low, middle, high = (f"{round(x, digits) + 0.0:.{digits}f}" for x in (ends[0], value, ends[1]))
     return middle, f"[{low}, {high}]"
