@@ -105,6 +105,8 @@ def plan_solver(
             method = "amg" if unknowns >= _MULTIGRID_FROM[problem.case.domain.order or 2] else "icc"
     decades = problem.probe.separations().max() / problem.medium.decay_lengths[0]
     tolerance = float(max(1e-6 * np.exp(-decades), 1e-20))
+    if groups < ranks and unknowns <= _DIRECT_UP_TO[dim]:
+        tolerance *= 1e-4  # one rank may solve this exactly, and the answers must agree
     return SolverPlan(method, groups, tolerance, node_bytes)
 
 
