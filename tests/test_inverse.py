@@ -179,3 +179,15 @@ def test_coupling_drift_and_wild_channels_are_survived(solve_rod, seed, sigma):
     result = solve_rod(phi, sigma, "fit.offset=true", "fit.coupling=true", "fit.loss=robust")
     assert np.linalg.norm(np.subtract(result.targets[0]["centre"], ROD["centre"])) < 0.5
     assert {f"S{k // 8 + 1}-D{k % 8 + 1}" for k in wild} <= set(result.fields["misfit"]["outliers"])
+
+
+def test_a_wrong_background_is_suspected_without_sigma(solve_rod):
+    assert any(
+        "may not fit" in text for text in solve_rod(noisy_rod(0), None, "medium.mua=0.01").warnings
+    )
+
+
+def test_swapped_readings_are_suspected(solve_rod):
+    assert any(
+        "swapped" in text for text in solve_rod(-noisy_rod(0), None, "target.size=[1, 5]").warnings
+    )

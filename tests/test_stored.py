@@ -33,3 +33,11 @@ def test_a_checkpoint_resumes(stored, capfd):
     result = dotmpi.solve(case, stored / "stopped", tables=tables, report=False)
     assert "resuming from" in capfd.readouterr().err
     assert result.targets[0]["centre"] == pytest.approx([2, -3], abs=0.1)
+
+
+def test_a_users_own_case_survives_a_solve_into_its_folder(stored):
+    written = (stored / "case.toml").read_text()
+    case = dotmpi.load_case(stored, ["search.seed=7"])
+    dotmpi.solve(case, stored, tables=stored / "finished", report=False, quiet=True)
+    assert (stored / "case.toml").read_text() == written
+    assert dotmpi.load_case(stored / "case.resolved.toml").search.seed == 7

@@ -6,7 +6,7 @@ from dotmpi.arrays import Array
 from dotmpi.case.schema import Case
 from dotmpi.errors import NoReadings
 from dotmpi.formats.meshset import MeshSet
-from dotmpi.forward.plan import box_axes, build_space, plan_solver
+from dotmpi.forward.plan import count_unknowns, plan_solver
 from dotmpi.geometry.domains import Box
 from dotmpi.geometry.mesh import Mesh
 from dotmpi.problem import memory
@@ -132,21 +132,16 @@ def _search(problem: Problem) -> Lines:
 
 
 def _cost(problem: Problem, ranks: int, ranks_a_node: int) -> Lines:
-    domain, order, grid = problem.domain, problem.case.domain.order or 2, problem.layout.grid
+    order, grid = problem.case.domain.order or 2, problem.layout.grid
     solves = problem.probe.bands * len(problem.optodes)
     fields = 4 * problem.probe.bands * int(problem.layout.offsets[-1])
     searching = min(8 * len(problem.live) * int(np.prod(grid.shape)), memory.MOST_LANDSCAPE_BYTES)
     shared, solving = 3 * fields + 2 * searching, 0.0
     lines = [("Forward", "closed forms")]
     if not problem.is_half_space:
-        if isinstance(domain, Box):
-            unknowns = int(
-                np.prod([order * (len(axis) - 1) + 1 for axis in box_axes(problem, domain)])
-            )
-        else:
-            unknowns = build_space(problem).size
+        unknowns = count_unknowns(problem)
         plan = plan_solver(problem, unknowns, solves, ranks, ranks_a_node)
-        solving = plan.node_bytes + memory.mesh_bytes(unknowns, domain.dim, order)
+        solving = plan.node_bytes
         elements = "linear" if order == 1 else "quadratic"
         lines = [
             (
@@ -155,6 +150,7 @@ def _cost(problem: Problem, ranks: int, ranks_a_node: int) -> Lines:
             )
         ]
     total = ranks_a_node * memory.RANK_BYTES + max(shared, solving + fields)
+    memory.require_memory(problem.case, "domain", total, "this case")
     voxels = f"{' x '.join(map(str, grid.shape))} voxels of {grid.spacing.max():.3g} mm"
     sharing = f"{ranks_a_node} rank{'s' * (ranks_a_node > 1)}"
     return [

@@ -23,7 +23,7 @@ class SolverPlan:
     method: str
     groups: int
     tolerance: float
-    node_bytes: float  # for the systems of all the ranks on one node
+    node_bytes: float  # for the mesh, and the systems of all the ranks on one node
 
 
 def has_closed_part(problem: Problem) -> Array:
@@ -73,9 +73,21 @@ def box_axes(problem: Problem, box: Box, targets: Sequence[Target] = ()) -> list
             )
         )
     axes = box.axes(spacing, foci)
-    unknowns = float(np.prod([order * (len(axis) - 1.0) + 1 for axis in axes]))
+    unknowns = _tensor_unknowns(problem, axes)
     memory.require_memory_for_mesh(problem.case, "domain.spacing", unknowns, box.dim, order)
     return axes
+
+
+def count_unknowns(problem: Problem) -> int:
+    """Of the tables' elements; a box need not be meshed for it."""
+    if not isinstance(problem.domain, Box):
+        return build_space(problem).size
+    return int(_tensor_unknowns(problem, box_axes(problem, problem.domain)))
+
+
+def _tensor_unknowns(problem: Problem, axes: list[Array]) -> float:
+    order = problem.case.domain.order or 2
+    return float(np.prod([order * (len(axis) - 1.0) + 1 for axis in axes]))
 
 
 def plan_solver(
@@ -87,6 +99,7 @@ def plan_solver(
     size = keys.group or int(np.ceil(max(unknowns / _MOST_UNKNOWNS_A_RANK, whole / room)))
     groups = max(1, min(ranks // size, solves))
     node_bytes = whole * groups * ranks_a_node / ranks
+    node_bytes += memory.mesh_bytes(unknowns, dim, problem.case.domain.order or 2)
     memory.require_memory(
         problem.case,
         "domain",

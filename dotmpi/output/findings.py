@@ -12,6 +12,7 @@ from dotmpi.problem.assemble import Problem
 _WORST_CHANNELS = 5
 _AGREEING_SHARE = 0.6
 _WILD_SIGMAS = 6
+_SUSPECT_NOISE = 0.1  # of phi
 _LOOSE_STRENGTH = 3  # the ratio of its interval's ends
 
 
@@ -47,6 +48,7 @@ def notes(problem: Problem, solution: Solution) -> list[str]:
 def warnings(problem: Problem, solution: Solution) -> list[str]:
     return [
         *_on_edges(problem, solution),
+        *_perhaps_swapped(solution),
         *_disagreement(problem, solution),
         *_unearned(problem, solution),
         *_bad_fit(problem, solution),
@@ -81,6 +83,13 @@ def _on_edges(problem: Problem, solution: Solution) -> list[str]:
         "the best fit may lie beyond it"
         for name, numbers in at_edge.items()
     ]
+
+
+def _perhaps_swapped(solution: Solution) -> list[str]:
+    totals = [e.target.contrast + solution.limits.background for e in solution.estimates]
+    if not totals or np.max(totals) > 1e-6:
+        return []
+    return ["the data ask for less absorption than none; are reference and measured swapped?"]
 
 
 def _disagreement(problem: Problem, solution: Solution) -> list[str]:
@@ -139,6 +148,12 @@ def _bad_fit(problem: Problem, solution: Solution) -> list[str]:
             f"and the intervals are widened to match. The worst channels are "
             f"{named(worst[:_WORST_CHANNELS], noise.excess)}. Check the medium, the convention, "
             "the shape and the count, or see the [fit] keys"
+        )
+    elif problem.sigma is None and solution.estimates and noise.proportional > _SUSPECT_NOISE:
+        found.append(
+            f"the model may not fit: the residual is {noise.proportional:.0%} of phi, and has been "
+            "taken for noise. If the instrument is better than that, check the medium, the "
+            "convention, the shape and the count, and state data.sigma"
         )
     if len(noise.outliers):
         found.append(f"the robust loss set aside {named(noise.outliers)}")

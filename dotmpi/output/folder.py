@@ -8,6 +8,7 @@ from dotmpi.output.result import CASE_NAME, RESULT_NAME, Result, write_result
 from dotmpi.runtime.files import explained
 from dotmpi.runtime.job import Job
 
+_CASE_HEADER = "# Written by dotmpi: every value that this run used.\n"
 _STAGING = ".unfinished"
 
 
@@ -41,7 +42,8 @@ def write_run(job: Job, folder: Path, result: Result, case_text: str | None, rep
                 if report:
                     reports.write_page(result, fragments, staging)
                 if case_text is not None:
-                    (staging / CASE_NAME).write_text(case_text, encoding="utf-8")
+                    name = _name_for_case(job, folder)
+                    (staging / name).write_text(_CASE_HEADER + case_text, encoding="utf-8")
                     write_result(staging, result)
                 for name in reports.FILES:
                     (folder / name).unlink(missing_ok=True)
@@ -54,3 +56,12 @@ def write_run(job: Job, folder: Path, result: Result, case_text: str | None, rep
     job.team.on_root(begin)
     drawn = job.map(reports.piece_count(result), draw) if report else []
     job.team.on_root(finish)
+
+
+def _name_for_case(job: Job, folder: Path) -> str:
+    """A case.toml that the user wrote is never replaced."""
+    path = folder / CASE_NAME
+    if not path.is_file() or path.read_bytes().startswith(_CASE_HEADER.encode()):
+        return CASE_NAME
+    job.say(f"{path} is yours and stays; the values used go to case.resolved.toml")
+    return "case.resolved.toml"

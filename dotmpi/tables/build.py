@@ -1,5 +1,6 @@
 """Getting a problem's tables: from their file where it fits, and otherwise by solving."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -39,7 +40,9 @@ def tables_identity(problem: Problem) -> str:
 def obtain_tables(job: Job, problem: Problem, output: Path, shared: Path | None = None) -> Tables:
     """Reuse `shared`, which must fit, or the output folder's tables, which are remade if not."""
     identity = job.team.on_root(lambda: tables_identity(problem))
-    path = shared or output / TABLES_NAME
+    path = shared or output
+    if not shared or os.path.isdir(shared):
+        path = path / TABLES_NAME
 
     def reuse() -> Tables | tuple[str, bool] | None:
         if not path.exists():
@@ -118,13 +121,19 @@ def _closed_forms(job: Job, problem: Problem) -> tuple[dict[int, Record], Array,
 
 def _finite_elements(job: Job, problem: Problem) -> tuple[dict[int, Record], Array, Array]:
     from dotmpi.forward.fem import Discretisation, FemGreens, solver_groups
-    from dotmpi.forward.plan import build_space
+    from dotmpi.forward.plan import build_space, count_unknowns, plan_solver
 
     team, grid = job.team, problem.layout.grid
     mark = team.mark()
-    parts = team.publish(lambda: Discretisation.build(problem, build_space(problem)))
-    voxels = _locate_voxels(job, problem, parts.space.meshed)
     count = problem.probe.bands * len(problem.optodes)
+
+    def discretise() -> Discretisation:
+        if isinstance(problem.domain, Box):  # refuses what cannot fit, before any meshing
+            plan_solver(problem, count_unknowns(problem), count, team.size, team.node.size)
+        return Discretisation.build(problem, build_space(problem))
+
+    parts = team.publish(discretise)
+    voxels = _locate_voxels(job, problem, parts.space.meshed)
     with solver_groups(job, problem, parts.space.size, count) as (plan, group):
         greens = FemGreens(problem, parts, plan, group[0], voxels)
         records = job.share_out("solves", count, lambda k: _solve_one(greens, problem, k), group)
