@@ -10,8 +10,8 @@ from dotmpi.forward import elements, halfspace
 from dotmpi.forward.space import Functional, Space
 from dotmpi.forward.system import System
 from dotmpi.geometry.domains import Box, MeshDomain
-from dotmpi.geometry.generate import tensor_mesh
-from dotmpi.geometry.mesh import Mesh
+from dotmpi.geometry.generate import number_tensor_edges, tensor_mesh
+from dotmpi.geometry.mesh import Mesh, number_edges
 from dotmpi.problem.conventions import zeta
 from dotmpi.problem.medium import Medium, Optics
 
@@ -144,3 +144,10 @@ def test_mesh_queries_agree_with_a_boxs_arithmetic(dim):
     assert depth == pytest.approx(box.depth(points))
     rebuilt = np.einsum("pc,pcx->px", weights, domain.mesh.nodes[domain.mesh.cells[cells]])
     assert rebuilt == pytest.approx(points.clip(box.low, box.high))
+
+
+@pytest.mark.parametrize("counts", [(2, 2), (5, 3), (2, 2, 2), (4, 2, 5)])
+def test_a_tensor_meshs_edges_are_numbered_as_by_sorting(counts):
+    mesh = tensor_mesh([np.arange(count, dtype=float) for count in counts])
+    for fast, general in zip(number_tensor_edges(mesh), number_edges(mesh.cells, len(mesh.nodes))):
+        assert np.array_equal(fast, general)

@@ -9,7 +9,7 @@ import numpy as np
 from dotmpi.arrays import Array
 from dotmpi.forward import elements
 from dotmpi.geometry.domains import Location, Meshed, facet_nodes
-from dotmpi.geometry.mesh import facet_measures, number_edges
+from dotmpi.geometry.mesh import facet_measures
 
 _CURVE_BITS = 10
 
@@ -47,13 +47,11 @@ class Space:
         mesh = meshed.mesh
         places, unknowns = mesh.nodes, mesh.cells
         if order == 2:
-            edges, cell_edges = number_edges(mesh.cells, len(places))
+            edges, cell_edges = meshed.edges()
             unknowns = np.hstack([mesh.cells, cell_edges + np.int32(len(places))])
             places = np.concatenate([places, (places[edges[:, 0]] + places[edges[:, 1]]) / 2])
-        numbers, kept = (
-            np.full(len(places), -1, np.int32),
-            wanted(places) if wanted else slice(None),
-        )
+        numbers = np.full(len(places), -1, np.int32)
+        kept = wanted(places) if wanted else slice(None)
         numbers[kept] = _rank_along_curve(places[kept])
         unknowns = numbers[unknowns]
         cells, opposite = meshed.boundary.T
@@ -92,7 +90,7 @@ def _rank_along_curve(places: Array) -> Array:
     dim = places.shape[1]
     levels = np.arange(1 << _CURVE_BITS)
     spread = sum(((levels >> bit) & 1) << (dim * bit) for bit in range(_CURVE_BITS))
-    low, extent = places.min(axis=0), np.ptp(places, axis=0).max()
+    low, extent = [column.min() for column in places.T], max(np.ptp(c) for c in places.T)
     keys = np.zeros(len(places), np.int64)
     for axis in range(dim):
         level = ((places[:, axis] - low[axis]) * (levels[-1] / extent)).astype(np.intp)

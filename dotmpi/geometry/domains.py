@@ -8,7 +8,7 @@ import numpy as np
 
 from dotmpi.arrays import Array
 from dotmpi.geometry import generate
-from dotmpi.geometry.mesh import Mesh, facet_corners
+from dotmpi.geometry.mesh import Mesh, facet_corners, number_edges
 
 
 class Surface(NamedTuple):
@@ -88,7 +88,8 @@ class Box:
         return [generate.graded_axis(breaks[k], spacing, foci, k) for k in range(self.dim)]
 
     def with_layers(self, mesh: Mesh) -> Mesh:
-        heights = mesh.nodes[:, -1][mesh.cells].mean(axis=1, keepdims=True)
+        # A cell's first and last corners are those of its brick.
+        heights = (mesh.nodes[mesh.cells[:, 0], -1:] + mesh.nodes[mesh.cells[:, -1], -1:]) / 2
         return replace(mesh, regions=self.layer_at(heights).astype(np.int32))
 
 
@@ -110,6 +111,9 @@ class MeshedBox:
                 faces_of_node[mesh.nodes[:, k] == axis[-side]] |= 1 << (2 * k + side)
         marks = faces_of_node[mesh.cells][:, facet_corners(box.dim)]
         return cls(box, axes, mesh, np.argwhere(np.bitwise_and.reduce(marks, axis=2)))
+
+    def edges(self) -> tuple[Array, Array]:
+        return generate.number_tensor_edges(self.mesh)
 
     def locate(self, points: Array, reach: float) -> Location:
         cells, weights = generate.locate_in_tensor_mesh(self.axes, points)
@@ -136,6 +140,9 @@ class MeshDomain:
     @property
     def dim(self) -> int:
         return self.mesh.dim
+
+    def edges(self) -> tuple[Array, Array]:
+        return number_edges(self.mesh.cells, len(self.mesh.nodes))
 
     def locate(self, points: Array, reach: float) -> Location:
         from dotmpi.geometry import mesh_queries

@@ -8,7 +8,7 @@ import numpy as np
 
 from dotmpi.arrays import Array
 from dotmpi.geometry.grid import tensor_points
-from dotmpi.geometry.mesh import Mesh, number_edges
+from dotmpi.geometry.mesh import Mesh, corner_pairs, number_edges
 
 _GROWTH = 0.35  # how fast the spacing grows with distance from a focus
 
@@ -47,6 +47,20 @@ def tensor_mesh(axes: list[Array]) -> Mesh:
     cells = bricks.astype(np.int32)[:, None, None] + np.array(walks, np.int32)
     cells = cells.reshape(-1, len(axes) + 1)
     return Mesh(tensor_points(axes), cells, np.zeros(len(cells), np.int32))
+
+
+def number_tensor_edges(mesh: Mesh) -> tuple[Array, Array]:
+    """`number_edges` for a tensor mesh, without sorting: an edge is a node and a direction."""
+    first, second = np.array(corner_pairs(mesh.dim + 1)).T
+    brick = mesh.cells[: 2 if mesh.dim == 2 else 6]
+    steps, directions = np.unique((brick[:, second] - brick[:, first]).ravel(), return_inverse=True)
+    slots = mesh.cells[:, first].reshape(-1, len(directions)) * np.int32(len(steps))
+    slots += directions.astype(np.int32)
+    used = np.zeros(len(mesh.nodes) * len(steps), bool)
+    used[slots] = True
+    low, direction = np.divmod(np.flatnonzero(used), len(steps))
+    numbers = np.cumsum(used, dtype=np.int32) - 1
+    return np.column_stack([low, low + steps[direction]]), numbers[slots].reshape(-1, len(first))
 
 
 def locate_in_tensor_mesh(axes: list[Array], points: Array) -> tuple[Array, Array]:
