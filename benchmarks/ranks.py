@@ -1,6 +1,7 @@
 """what more ranks do to time and memory, on the cube with quadratic elements"""
 
 from concurrent.futures import ThreadPoolExecutor
+from statistics import median
 
 from benchmarks.harness import dotmpi, figure, fresh, result, settings
 from benchmarks.scale import KEYS
@@ -19,10 +20,10 @@ def main() -> None:
             "table", "rod", *medium, "-o", fresh(name), ranks=ranks, watch=False, **unbound
         ).seconds
 
-    one, two = table(1), table(2)
+    one, two = map(median, zip(*[(table(1), table(2)) for _ in range(3)]))
     with ThreadPoolExecutor() as pool:
         side_by_side = max(pool.map(table, (1, 1), ("ranks", "twin")))
-    figure("tables of 390,000 unknowns and 32 optodes on 1 rank", one, "s")
+    figure("tables of 390,000 unknowns and 32 optodes, 1 rank, median of 3", one, "s")
     figure("  faster on 2 ranks by", one / two, "x", least=1.7)
     figure("  the machine's ceiling: two separate jobs at once gain", 2 * one / side_by_side, "x")
 
