@@ -31,6 +31,11 @@ class Limits:
     allowed: Array  # voxels that may hold a centre; in the plane, for a prism
 
     @property
+    def parameters(self) -> int:
+        """Of one target."""
+        return self.shape.geometry_parameters + len(self.background)
+
+    @property
     def contrast(self) -> Array:
         """(2, bands): low and high."""
         return np.array(self.mua)[:, None] - self.background

@@ -22,8 +22,7 @@ class Worth(NamedTuple):
 
 def price(limits: Limits, channels: int) -> float:
     """The fall in chi squared that earns a target its place."""
-    parameters = limits.shape.geometry_parameters + len(limits.background)
-    return float(parameters * np.log(max(channels, 20)) + _STRONG_EVIDENCE)
+    return float(limits.parameters * np.log(max(channels, 20)) + _STRONG_EVIDENCE)
 
 
 def others_free(

@@ -55,8 +55,8 @@ class Census:
 
     def run(self, wanted: int | None, single: Target) -> None:
         """Find `wanted` targets, or as many as the data support. `single` is the best lone one."""
-        most = min(wanted or np.inf, len(self.fitter.phi) // (2 * self._parameters(1)) or 1)
         free, limits = self.fitter, self.fitter.limits
+        most = min(wanted or np.inf, len(free.phi) // (2 * limits.parameters) or 1)
         alone = self._fit("alone", [single], self.weights())
         if self._unexplained(alone) < _LONE_TARGET_LEAVES:
             self._keep_if_better(alone)
@@ -188,12 +188,8 @@ class Census:
         return scene
 
     def _noise(self, scene: Scene) -> Noise:
-        parameters = self._parameters(len(scene.targets))
+        parameters = len(scene.targets) * self.fitter.limits.parameters
         return assess_noise(self.fitter.model.problem, self.noise.weights, scene.phi, parameters)
-
-    def _parameters(self, targets: int) -> int:
-        limits = self.fitter.limits
-        return targets * (limits.shape.geometry_parameters + len(limits.background))
 
     def _peaks(self, scene: Scene, weights: Weights) -> list[Peak]:
         fitter = self.fitter

@@ -13,11 +13,10 @@ import numpy as np
 from dotmpi.arrays import Array
 from dotmpi.fitting import coordinates as chart
 from dotmpi.fitting.limits import Limits
-from dotmpi.fitting.minimise import Fit, minimise
+from dotmpi.fitting.minimise import Fit, Residual, minimise
 from dotmpi.geometry.target import Target
 from dotmpi.runtime.checkpoint import Record
 
-Residual = Callable[[Sequence[Target]], Array]
 Quantities = Callable[[Target], Array]
 
 _NORMAL_QUANTILE = 1.959964

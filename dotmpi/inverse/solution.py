@@ -130,7 +130,7 @@ def _settle(
     fitter: Fitter, name: str, targets: list[Target], weights: Weights
 ) -> tuple[list[Target], Noise]:
     """Fit and judge the noise in turn, until the weights stand still."""
-    problem, parameters = fitter.model.problem, sum(len(target.values()) for target in targets)
+    problem, parameters = fitter.model.problem, len(targets) * fitter.limits.parameters
     for number in range(_MOST_REWEIGHTS):
         noise = assess_noise(problem, weights, fitter.scene(targets).phi, parameters)
         if number and np.allclose(noise.weights.sigma, weights.sigma, rtol=0.1):
